@@ -1,0 +1,13 @@
+"""The errors that users are meant to read: each names the file or option, and the cause."""
+
+
+class TilegraphError(Exception):
+    """A run could not finish. What it completed is kept, and the same command resumes."""
+
+    exit_code = 1
+
+
+class InputError(TilegraphError, ValueError):
+    """A file, option or recipe is wrong, so trying again unchanged cannot help."""
+
+    exit_code = 2

@@ -1,0 +1,1 @@
+"""Files to regions of pixels, and results to files."""

@@ -1,0 +1,73 @@
+"""A box of pixels: the value that readers, tiles and steps pass to each other."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+Triple = tuple[int, int, int]
+"""A size, position or halo along (depth, y, x). Depth counts slices or frames; an image has one."""
+
+
+def triple(values: Iterable[int]) -> Triple:
+    """Three plain integers, from numpy's or any other."""
+    d, y, x = values
+    return int(d), int(y), int(x)
+
+
+@dataclass(frozen=True, slots=True)
+class Region:
+    """The pixels from `start` up to but not including `stop`, along (depth, y, x)."""
+
+    start: Triple
+    stop: Triple
+
+    @classmethod
+    def of(cls, shape: Iterable[int]) -> Region:
+        """The whole of an image."""
+        return cls((0, 0, 0), triple(shape))
+
+    @property
+    def shape(self) -> Triple:
+        return triple(max(b - a, 0) for a, b in zip(self.start, self.stop, strict=True))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        return tuple(slice(a, b) for a, b in zip(self.start, self.stop, strict=True))
+
+    def within(self, outer: Region) -> tuple[slice, ...]:
+        """The slices that cut this region out of an array that holds `outer`."""
+        return tuple(
+            slice(a - o, b - o) for a, b, o in zip(self.start, self.stop, outer.start, strict=True)
+        )
+
+    def grown(self, halo: Triple) -> Region:
+        return Region(
+            triple(a - h for a, h in zip(self.start, halo, strict=True)),
+            triple(b + h for b, h in zip(self.stop, halo, strict=True)),
+        )
+
+    def finer(self, factor: int) -> Region:
+        """The same place on a level with `factor` times the pixels along y and x."""
+        (d0, y0, x0), (d1, y1, x1) = self.start, self.stop
+        return Region((d0, y0 * factor, x0 * factor), (d1, y1 * factor, x1 * factor))
+
+    def coarser(self, factor: int) -> Region:
+        """The pixels that cover this region on a level with `factor` times fewer along y and x."""
+        (d0, y0, x0), (d1, y1, x1) = self.start, self.stop
+        return Region((d0, y0 // factor, x0 // factor), (d1, -(-y1 // factor), -(-x1 // factor)))
+
+    def __and__(self, other: Region) -> Region:
+        """The overlap; its `size` is 0 if there is none."""
+        start = triple(map(max, self.start, other.start))
+        return Region(start, triple(map(max, start, map(min, self.stop, other.stop))))
+
+    def __str__(self) -> str:
+        (d0, y0, x0), (d1, y1, x1) = self.start, self.stop
+        place = f"x {x0}-{x1}, y {y0}-{y1}"
+        return place if (d0, d1) == (0, 1) else f"{place}, planes {d0}-{d1}"
