@@ -1,0 +1,80 @@
+"""Input files, read without a lasting handle: nothing can leak, and nothing goes stale."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, cast
+
+from tilegraph.errors import InputError
+from tilegraph.io.paths import is_local
+
+Fetch = Callable[[int, int], bytes]
+"""Takes an offset and a length."""
+
+_VERSION_KEYS = ("ETag", "etag", "md5Hash", "LastModified", "mtime", "Last-Modified", "created")
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """A file as it was when opened. A cache keyed by this never serves its replacement."""
+
+    path: Path
+    name: str
+    size: int
+    modified: str
+    changed: int  # moves even when a copy restores `modified`, but also on a mere chmod
+
+    @classmethod
+    def at(cls, path: Path, name: str) -> "InputFile":
+        if is_local(path):
+            status = path.stat()
+            return cls(path, name, status.st_size, str(status.st_mtime_ns), status.st_ctime_ns)
+        info = cast(Any, path).fs.info(cast(Any, path).path)
+        if info.get("size") is None:
+            raise InputError(f"{name}: the server does not give its length; download it first")
+        return cls(path, name, info["size"], remote_version(info), 0)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with self.path.open("rb") as handle:
+            if is_local(self.path):
+                self._check(os.fstat(handle.fileno()))
+            yield handle
+
+    @contextmanager
+    def ranges(self) -> Iterator[Fetch]:
+        if not is_local(self.path):
+            remote = cast(Any, self.path)
+            yield lambda at, length: remote.fs.cat_file(remote.path, start=at, end=at + length)
+            return
+        with self.open() as handle:
+            yield lambda at, length: os.pread(handle.fileno(), length, at)
+
+    def _check(self, status: os.stat_result) -> None:
+        if (status.st_size, str(status.st_mtime_ns)) != (self.size, self.modified):
+            raise InputError(f"{self.name}: the file changed while it was being read")
+
+
+def remote_version(info: dict[str, Any]) -> str:
+    """Whatever a remote store offers that changes with an object."""
+    return next((str(info[key]) for key in _VERSION_KEYS if info.get(key)), "")
+
+
+@contextmanager
+def blamed_on(name: str, what: str) -> Iterator[None]:
+    """Turn whatever a decoder raises on bad bytes into an error that names the file.
+
+    A failure of the disk or the network passes through, since trying again may help.
+    """
+    try:
+        yield
+    except (InputError, MemoryError, ConnectionError, TimeoutError):
+        raise
+    except (FileNotFoundError, PermissionError) as error:
+        raise InputError(f"{name}: {error.strerror or error}") from error
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in (5, 23, 24, 116):  # EIO, E?FILE, ESTALE
+            raise
+        raise InputError(f"{name}: {what} ({str(error) or type(error).__name__})") from error

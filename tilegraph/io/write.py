@@ -1,0 +1,46 @@
+"""Results as single files, in the format that the suffix names."""
+
+from pathlib import Path
+from typing import Any
+
+from tilegraph.errors import InputError
+from tilegraph.io.image import Image, Meta
+
+_TIFF, _VIDEO = (".tif", ".tiff"), (".mp4", ".mkv")
+
+
+def check_writable(path: Path, meta: Meta) -> None:
+    """Refuse, before any work, a suffix that is not written or an image that it cannot hold."""
+    suffix = path.suffix.lower()
+    if suffix == ".png":
+        from tilegraph.io.png_write import check_png
+
+        check_png(path, meta)
+    elif suffix in _TIFF:
+        from tilegraph.io.tiff_write import check_tiff
+
+        check_tiff(path, meta)
+    elif suffix in _VIDEO:
+        from tilegraph.io.video import check_video
+
+        check_video(path, meta)
+    else:
+        raise InputError(f"{path}: the output must end in .zarr, .tif, .png, .mp4 or .mkv")
+
+
+def write_file(path: Path, image: Image, provenance: dict[str, Any]) -> None:
+    """Write in bounded memory. The file appears whole or not at all."""
+    check_writable(path, image.meta)
+    suffix = path.suffix.lower()
+    if suffix == ".png":
+        from tilegraph.io.png_write import write_png
+
+        write_png(path, image, provenance)
+    elif suffix in _TIFF:
+        from tilegraph.io.tiff_write import write_tiff
+
+        write_tiff(path, image, provenance)
+    else:
+        from tilegraph.io.video import write_video
+
+        write_video(path, image, provenance)
