@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 Triple = tuple[int, int, int]
@@ -61,6 +62,15 @@ class Region:
         """The pixels that cover this region on a level with `factor` times fewer along y and x."""
         (d0, y0, x0), (d1, y1, x1) = self.start, self.stop
         return Region((d0, y0 // factor, x0 // factor), (d1, -(-y1 // factor), -(-x1 // factor)))
+
+    def pieces(self, shape: Triple) -> Iterator[Region]:
+        """This region cut along the multiples of `shape`, in raster order."""
+        spans = (
+            [(max(at, a), min(at + n, b)) for at in range(a - a % n, b, n)]
+            for a, b, n in zip(self.start, self.stop, shape, strict=True)
+        )
+        for (d0, d1), (y0, y1), (x0, x1) in itertools.product(*spans):
+            yield Region((d0, y0, x0), (d1, y1, x1))
 
     def __and__(self, other: Region) -> Region:
         """The overlap; its `size` is 0 if there is none."""

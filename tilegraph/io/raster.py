@@ -22,6 +22,10 @@ class Raster(ABC):
     def read(self, region: Region) -> np.ndarray:
         """The pixels of `region`, which lies inside the raster, as a new C-ordered array."""
 
+    def touches(self, region: Region) -> bool:
+        """False if `region` is known, without reading it, to hold only zeros."""
+        return True
+
     def read_all(self) -> np.ndarray:
         return self.read(Region.of(self.shape))
 

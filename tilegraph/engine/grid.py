@@ -1,0 +1,98 @@
+"""How an image is cut. A tile is a region to write and a larger region to read:
+
+bounds +-------------------------+
+       |   read +-----------+    |     The halo is the margin between the two. It is cut off
+       |        |  +-----+  |    |     at the bounds, so a solver meets the image's edge only
+       |        |  |write|  |    |     where the image does end.
+       |        |  +-----+  |    |
+       |        +-----------+    |
+       +-------------------------+
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tilegraph.region import Region, Triple, triple
+
+NO_HALO: Triple = (0, 0, 0)
+
+
+@dataclass(frozen=True)
+class Tile:
+    index: int  # in raster order
+    write: Region
+    read: Region
+    bounds: Region  # the whole image; in a 5-D one, the volume at this tile's time point
+    given: Any = None  # what the driver sent for this tile alone
+
+    def crop(self, block: np.ndarray) -> np.ndarray:
+        """The part to write, out of a block that holds the region read."""
+        return block[..., *self.write.within(self.read)]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Tiles are computed from their index, so a million of them take no memory."""
+
+    shape: Triple
+    tile: Triple
+    stack: int  # planes in one volume: no tile and no halo crosses from one into the next
+
+    @property
+    def counts(self) -> Triple:
+        """The number of tiles along each axis."""
+        volumes = self.shape[0] // self.stack
+        return volumes * self._per_stack, *(
+            math.ceil(self.shape[axis] / self.tile[axis]) for axis in (1, 2)
+        )  # type: ignore[return-value]
+
+    @property
+    def _per_stack(self) -> int:
+        return math.ceil(self.stack / self.tile[0])
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def __iter__(self) -> Iterator[Region]:
+        """The region that each tile writes, in raster order."""
+        _, height, width = self.shape
+        for first in range(0, self.shape[0], self.stack):
+            for d in range(first, first + self.stack, self.tile[0]):
+                stop = min(d + self.tile[0], first + self.stack)
+                for y in range(0, height, self.tile[1]):
+                    bottom = min(y + self.tile[1], height)
+                    for x in range(0, width, self.tile[2]):
+                        yield Region((d, y, x), (stop, bottom, min(x + self.tile[2], width)))
+
+    def at(self, index: int, halo: Triple = NO_HALO, given: Any = None) -> Tile:
+        _, rows, columns = self.counts
+        layer, rest = divmod(int(index), rows * columns)
+        volume, layer = divmod(layer, self._per_stack)
+        first = volume * self.stack
+        bounds = Region((first, 0, 0), (first + self.stack, *self.shape[1:]))
+        row, column = divmod(rest, columns)
+        start = first + layer * self.tile[0], row * self.tile[1], column * self.tile[2]
+        stop = triple(a + n for a, n in zip(start, self.tile, strict=True))
+        write = Region(start, stop) & bounds
+        return Tile(int(index), write, write.grown(halo) & bounds, bounds, given)
+
+    def span(self, region: Region) -> tuple[slice, ...]:
+        """The tiles that overlap a region of the image, as slices of an array of shape `counts`."""
+
+        def position(d: int, y: int, x: int) -> Triple:
+            volume, plane = divmod(d, self.stack)
+            layer = volume * self._per_stack + plane // self.tile[0]
+            return layer, y // self.tile[1], x // self.tile[2]
+
+        first, last = position(*region.start), position(*(n - 1 for n in region.stop))
+        return tuple(slice(a, b + 1) for a, b in zip(first, last, strict=True))
+
+    def overlapping(self, region: Region) -> Iterator[int]:
+        """The indices of the tiles that overlap a region of the image, in raster order."""
+        layers, rows, columns = (range(part.start, part.stop) for part in self.span(region))
+        _, height, width = self.counts
+        return ((d * height + y) * width + x for d in layers for y in rows for x in columns)

@@ -1,0 +1,59 @@
+"""Plain data to bytes and back: numbers, text, numpy arrays, and tuples, lists and dicts of them.
+
+Not pickle, so that resuming from a folder never runs code found in it.
+"""
+
+import zlib
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from tilegraph.region import Region
+
+_ARRAY, _TUPLE, _REGION, _LARGE = range(4)
+
+
+def pack(value: Any) -> bytes:
+    return zlib.compress(_encode(value), 1)
+
+
+def unpack(data: bytes) -> Any:
+    """Raises ValueError if `data` is cut short or altered."""
+    try:
+        return _decode(zlib.decompress(data))
+    except zlib.error as error:
+        raise ValueError(str(error)) from error
+
+
+def _encode(value: Any) -> bytes:
+    return msgpack.packb(value, default=_extend, strict_types=True)
+
+
+def _decode(data: bytes) -> Any:
+    return msgpack.unpackb(data, ext_hook=_restore, strict_map_key=False)
+
+
+def _extend(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        descr = np.lib.format.dtype_to_descr(value.dtype)
+        return msgpack.ExtType(_ARRAY, _encode([descr, value.shape, value.tobytes()]))
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, tuple):
+        return msgpack.ExtType(_TUPLE, _encode(list(value)))
+    if isinstance(value, Region):
+        return msgpack.ExtType(_REGION, _encode([value.start, value.stop]))
+    if type(value) is int:  # past 64 bits, as exact sums may be
+        return msgpack.ExtType(_LARGE, hex(value).encode())
+    raise TypeError(f"a task may return only plain data and arrays, not {type(value).__name__}")
+
+
+def _restore(code: int, data: bytes) -> Any:
+    if code == _LARGE:
+        return int(data, 16)
+    parts = _decode(data)
+    if code == _ARRAY:
+        descr, shape, raw = parts
+        return np.frombuffer(raw, np.lib.format.descr_to_dtype(descr)).reshape(shape).copy()
+    return Region(*parts) if code == _REGION else tuple(parts)

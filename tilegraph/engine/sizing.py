@@ -1,0 +1,61 @@
+"""The tile shape, from what a step needs and the memory there is."""
+
+import math
+from dataclasses import dataclass
+
+from tilegraph.engine.grid import NO_HALO, Grid
+from tilegraph.errors import InputError
+from tilegraph.region import Triple
+
+_SIDES = (2048, 1024, 512, 256, 128, 64)
+_DEPTHS = (32, 16, 8, 4, 2, 1)
+_MOST_PIXELS = 6 << 20  # in one read region, unless the halo alone asks for more
+_TASK_PIXELS = 100_000  # what a tile costs beyond its pixels, in pixels
+_CORES = 4  # tiles are shaped for a typical machine, so that any cluster writes the same files
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a step asks of the machine, at most."""
+
+    halo: Triple = NO_HALO
+    memory: float = 8  # bytes in a task, for each pixel of the read region
+    output: float = 0  # bytes kept, before compression, for each pixel of the image
+    scratch: float = 0  # the same for intermediates
+    arrays: int = 1  # arrays of the image's size written, each a file per tile
+
+
+def read_pixels(shape: Triple, tile: Triple, halo: Triple) -> int:
+    """The size of the largest read region."""
+    return math.prod(min(t + 2 * h, n) for n, t, h in zip(shape, tile, halo, strict=True))
+
+
+def choose_tile(
+    shape: Triple, needs: Needs, budget: int, *, side: int | None = None, depth: int | None = None
+) -> Triple:
+    """The tile that wastes least on halos and idle cores, within `budget` bytes for one task."""
+    tiles = [
+        (min(d, shape[0]), s, s)
+        for s in ((side,) if side else _SIDES)
+        for d in ((depth,) if depth else _DEPTHS)
+    ]
+
+    def pixels(tile: Triple) -> int:
+        return read_pixels(shape, tile, needs.halo)
+
+    def cost(tile: Triple) -> tuple[float, int]:
+        counts = Grid(shape, tile, shape[0]).counts
+        axes = zip(shape, counts, needs.halo, strict=True)
+        work = math.prod(min(n + 2 * h * (count - 1), n * count) for n, count, h in axes)
+        total = work + _TASK_PIXELS * math.prod(counts)
+        return total / _CORES + pixels(tile), tile[1]
+
+    least = min(map(pixels, tiles))
+    if least * needs.memory > budget:
+        raise InputError(
+            f"--memory: one task needs {least * needs.memory / 1e6:,.0f} MB, and has "
+            f"{budget / 1e6:,.0f} MB. Give more memory, fewer --workers"
+            + (" or a smaller --tile." if side else ", or parameters with a shorter reach.")
+        )
+    most = min(budget / needs.memory, max(_MOST_PIXELS, 4 * least))
+    return min((tile for tile in tiles if pixels(tile) <= most), key=cost)

@@ -1,0 +1,96 @@
+"""The group metadata that makes a folder of levels an OME-Zarr."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from tilegraph.io.image import Meta
+from tilegraph.io.paths import write_whole
+
+_TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+_COLORS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
+
+
+def write_group(
+    path: Path, meta: Meta, levels: int, version: str, provenance: Mapping[str, Any]
+) -> None:
+    """Finish the image at `path`, whose arrays `0`, `1`, ... halve along y and x."""
+    ome: dict[str, Any] = {"multiscales": [_multiscale(meta, levels)]}
+    if meta.classes is None:
+        ome["omero"] = _omero(meta)
+    else:
+        ome["image-label"] = _image_label(meta)
+    ours = {"tilegraph": dict(provenance)}
+    if version == "0.4":
+        for entry in (*ome["multiscales"], ome.get("image-label", {})):
+            entry["version"] = version
+        write_whole(path / ".zattrs", json.dumps(ome | ours, indent=2))
+        write_whole(path / ".zgroup", json.dumps({"zarr_format": 2}))
+    else:
+        attributes = {"ome": {"version": version, **ome}, **ours}
+        group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        write_whole(path / "zarr.json", json.dumps(group, indent=2))
+
+
+def read_provenance(path: Path) -> Any:
+    """What `write_group` recorded; None unless `path` is a finished image of ours."""
+    try:
+        if (path / ".zgroup").exists():
+            return json.loads((path / ".zattrs").read_bytes())["tilegraph"]
+        return json.loads((path / "zarr.json").read_bytes())["attributes"]["tilegraph"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def _multiscale(meta: Meta, levels: int) -> dict[str, Any]:
+    y, x = meta.mpp or (None, None)
+    steps = {"t": 1 / meta.fps if meta.fps else None, "c": None, "z": meta.slice_um, "y": y, "x": x}
+    axes = [
+        {"name": axis, "type": _TYPES[axis]}
+        | ({"unit": "second" if axis == "t" else "micrometer"} if steps[axis] else {})
+        for axis in meta.axes
+    ]
+    datasets = []
+    for level in range(levels):
+        base = [float(steps[axis] or 1) for axis in meta.axes]
+        scale = [s * 2**level if a in "yx" else s for a, s in zip(meta.axes, base, strict=True)]
+        transforms: list[dict[str, Any]] = [{"type": "scale", "scale": scale}]
+        if meta.classes is None:  # a mean lies at the centre of the pixels that it stands for
+            shift = [(s - b) / 2 for s, b in zip(scale, base, strict=True)]
+            transforms.append({"type": "translation", "translation": shift})
+        datasets.append({"path": str(level), "coordinateTransformations": transforms})
+    kind = "mean" if meta.classes is None else "nearest"
+    return {"name": "image", "axes": axes, "datasets": datasets, "type": kind}
+
+
+def _omero(meta: Meta) -> dict[str, Any]:
+    window = {"min": 0, "max": meta.white, "start": 0, "end": meta.white}
+    names = meta.channel_names or (("red", "green", "blue") if meta.rgb else ())
+    channels = []
+    for index in range(meta.channels):
+        opacity = meta.alpha and index == meta.channels - 1
+        unnamed = "alpha" if opacity else f"channel {index}"
+        grey = opacity or meta.channels - meta.alpha == 1
+        channels.append(
+            {
+                "label": names[index] if index < len(names) else unnamed,
+                "color": "FFFFFF" if grey else _COLORS[index % len(_COLORS)],
+                "window": window,
+                "active": not opacity,
+            }
+        )
+    return {"channels": channels, "rdefs": {"model": "color"}}
+
+
+def _image_label(meta: Meta) -> dict[str, Any]:
+    if not meta.classes:
+        return {}  # objects, far too many to list: viewers colour them
+    classes = sorted(meta.classes.items())
+    return {
+        "colors": [
+            {"label-value": value, "rgba": [*entry.color, 255 if value else 0]}
+            for value, entry in classes
+        ],
+        "properties": [{"label-value": value, "name": entry.name} for value, entry in classes],
+    }
