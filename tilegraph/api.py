@@ -1,0 +1,71 @@
+"""The functions of `tilegraph` itself."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tilegraph.workflow.checking import checked
+from tilegraph.workflow.compute import Compute
+from tilegraph.workflow.in_memory import filter_array
+from tilegraph.workflow.opened import OpenImage
+from tilegraph.workflow.options import Options
+from tilegraph.workflow.recipe import load_recipe
+from tilegraph.workflow.result import Result
+from tilegraph.workflow.run import Run
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from tilegraph.engine.progress import Watcher
+
+
+def denoise(
+    image: Any, sigma: float | None = None, *, channel_axis: int | None = None, **params: Any
+) -> np.ndarray:
+    """Denoise an image or volume in memory; the result has the same shape and dtype.
+
+    `sigma` is the noise's standard deviation in the array's own units, and is estimated when
+    absent. `channel_axis` is the axis of the colours; None for grey. `params` are those of
+    `tilegraph denoise`, such as `method="local"`, and give the same pixels as that command.
+
+    >>> noisy = np.random.default_rng(0).normal(100, 20, (64, 64, 3))
+    >>> denoise(noisy, sigma=20, channel_axis=-1).shape
+    (64, 64, 3)
+    """
+    return filter_array("denoise", image, channel_axis, sigma=sigma, **params)
+
+
+def open(source: Any, *, axes: str | None = None) -> OpenImage:
+    """Open a path, an fsspec URL, or a numpy, zarr or dask array, without reading its pixels.
+
+    The result has `shape`, `axes`, `dtype`, `levels` and `mpp`; `array(level)` is a dask array.
+    `axes`, as in "zyx", says what the source's axes are when it does not say so itself.
+    """
+    return OpenImage(source, axes)
+
+
+def run(
+    recipe: str | os.PathLike,
+    source: Any,
+    out: str | os.PathLike,
+    *,
+    client: Client | None = None,
+    set: Mapping[str, Any] | None = None,
+    progress: Watcher | None = None,
+    **keywords: Any,
+) -> Result:
+    """Run a recipe or a step, tile by tile, from `source` to `out`. The same call again resumes.
+
+    `keywords` are the commands' options (`tile`, `workers`, `memory`, `mpp`, `overwrite`, ...) and
+    the steps' parameters; `set` takes parameters by `"step.key"`. `client` is a dask client to
+    use and leave open. `progress` is called with each pass's `name`, `done` and `total`.
+    """
+    chosen = {key: keywords.pop(key) for key in Options.model_fields if key in keywords}
+    options = checked(Options, chosen, str)
+    loaded = load_recipe(recipe, {**keywords, **(set or {})})
+    with Compute(options, client) as compute:
+        return Run(loaded, options, compute, progress)(source, out)

@@ -1,0 +1,82 @@
+"""What a step is. It declares its parameters once; its command and recipe entry come from that."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict
+from pydantic_core import core_schema
+
+from tilegraph.errors import InputError
+from tilegraph.io.paths import as_path
+
+if TYPE_CHECKING:
+    from tilegraph.engine.sizing import Needs
+    from tilegraph.io.image import Image, Meta, Source
+    from tilegraph.steps.context import Context
+
+_HASHED_WHOLE = 64 << 20  # bytes; anything larger is an image, with a cheaper fingerprint
+
+
+class Params(BaseModel):
+    """Subclass with one `Field(default, ge=..., description=...)` for each parameter."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class InputFile:
+    """The type of a parameter that names a second input: a path, a URL or, from Python, an array.
+
+    Outputs record its content, not its name, so a changed mask is a changed parameter.
+    """
+
+    def __init__(self, source: Any) -> None:
+        named = isinstance(source, str | os.PathLike) or hasattr(source, "storage_options")
+        if not named and not hasattr(source, "shape"):
+            raise ValueError("should be a path, a URL or an array")
+        self.source = source
+        self.name = str(source) if named else "the array"
+        self.path = as_path(source) if named else None
+
+    @cached_property
+    def fingerprint(self) -> str:
+        from tilegraph.io.open import open_source
+
+        try:
+            if self.path and self.path.is_file() and self.path.stat().st_size <= _HASHED_WHOLE:
+                return hashlib.sha256(self.path.read_bytes()).hexdigest()[:32]
+        except OSError as error:
+            raise InputError(f"{self.name}: {error.strerror or error}") from error
+        return open_source(self.source).fingerprint
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
+        return core_schema.no_info_plain_validator_function(
+            lambda value: value if isinstance(value, cls) else cls(value)
+        )
+
+
+P = TypeVar("P", bound=Params)
+
+
+@dataclass(frozen=True)
+class Step(Generic[P]):
+    params: type[P]
+    run: Callable[[Context, P], Image | None]
+    """Returns the image for the next step or the output; None leaves the image as it was."""
+    needs: Callable[[Meta, P], Needs]
+    """Sizes the tiles and the dry run. Raise `InputError` here for an input that cannot work."""
+    kind: Literal["filter", "analysis", "copy"] = "filter"
+    """A filter gets the channels without alpha, which is put back on its result. An analysis gets
+    the image laid on white. A copy gets it as it is."""
+    folder: bool = False
+    """Its output is a folder of named files, not one image."""
+    leading: str | None = None
+    """A parameter that the command takes before IN, as in `morph dilate IN OUT`."""
+    opener: Callable[[Any], Source] | None = None
+    """Opens the input, if that is not an image."""

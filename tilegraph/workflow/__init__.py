@@ -1,0 +1,1 @@
+"""Recipes, runs, batches and their outputs."""

@@ -1,0 +1,167 @@
+"""Recipes: TOML files whose tables are steps, run in order.
+
+version = 1
+description = "Smooth, then split in three"
+
+[smooth]
+use = "denoise"   # needed only when the table is not named after its step
+method = "local"
+
+[kmeans]
+classes = 3
+"""
+
+import os
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+from tilegraph.errors import InputError
+from tilegraph.io.paths import as_path
+from tilegraph.io.text import read_text
+from tilegraph.steps import STEPS, load_step
+from tilegraph.steps.base import InputFile, Params, Step
+from tilegraph.workflow.checking import checked, suggestion
+
+FORMAT = 1
+_ALIASES = {"segment": "slide"}
+_PACKAGE = Path(__file__).parents[1]
+# The wheel carries the recipes inside the package; a checkout keeps them beside it.
+_SHIPPED = next(p for p in (_PACKAGE / "_pipelines", _PACKAGE.parent / "pipelines") if p.is_dir())
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step of a recipe, with its parameters checked."""
+
+    name: str
+    use: str
+    step: Step
+    params: Params
+
+    @property
+    def files(self) -> list[InputFile]:
+        return [value for _, value in self.params if isinstance(value, InputFile)]
+
+    def recorded(self) -> dict[str, Any]:
+        """The parameters as plain data; a file stands as the fingerprint of its content."""
+        files = {k: v.fingerprint for k, v in self.params if isinstance(v, InputFile)}
+        return {"use": self.use, **self.params.model_dump(mode="json", exclude=set(files)), **files}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    name: str
+    stages: tuple[Stage, ...]
+
+    @property
+    def folder(self) -> bool:
+        """Whether the output is a folder of files, not one image."""
+        return any(stage.step.folder for stage in self.stages)
+
+
+def shipped_recipes() -> dict[str, Path]:
+    return {file.stem: file for file in sorted(_SHIPPED.glob("*.toml"))}
+
+
+def load_recipe(
+    recipe: str | os.PathLike,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    label: Callable[[str], str] = str,
+) -> Recipe:
+    """A recipe by name or path, or one step by name, checked before any work starts.
+
+    `settings` override it, by `step.key` or by a key that only one step has. `label(key)` is how
+    errors name a setting.
+    """
+    name, tables, origin = _find(recipe)
+    uses = {table: _step_of(origin, table, values) for table, values in tables.items()}
+    steps = {table: load_step(use) for table, use in uses.items()}
+    values = {table: {k: v for k, v in tables[table].items() if k != "use"} for table in tables}
+    for table, step in steps.items():
+        _anchor_files(step, values[table], origin)
+    places: dict[tuple[str, str], str] = {}
+    for setting, value in (settings or {}).items():
+        table, key = _route(setting, steps, label)
+        values[table][key], places[table, key] = value, label(setting)
+
+    def stage(table: str) -> Stage:
+        def where(key: str) -> str:
+            return places.get((table, key), f"{origin}: [{table}] {key}" if origin else label(key))
+
+        params = checked(steps[table].params, values[table], where)
+        return Stage(table, uses[table], steps[table], params)
+
+    return Recipe(name, tuple(map(stage, tables)))
+
+
+def _find(recipe: str | os.PathLike) -> tuple[str, dict[str, Any], Path | None]:
+    shipped, text = shipped_recipes(), str(recipe)
+    if isinstance(recipe, str):
+        text = _ALIASES.get(text, text)
+        if text in STEPS:
+            return text, {text: {}}, None
+    path = shipped[text] if text in shipped else as_path(recipe)
+    if not path.exists() and not path.suffix:
+        known = [*shipped, *(name for name, about in STEPS.items() if about)]
+        raise InputError(f"{text}: no such recipe, step or file; {suggestion(text, known)}")
+    return path.stem, _read(path), path
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        tables = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from error
+    version = tables.pop("version", FORMAT)
+    if version != FORMAT:
+        raise InputError(f"{path}: version is {version!r}; this tilegraph reads version {FORMAT}")
+    tables.pop("description", None)
+    for key, table in tables.items():
+        if not isinstance(table, dict):
+            raise InputError(
+                f"{path}: unknown key '{key}'; a recipe holds 'version', 'description', "
+                "and one [table] for each step"
+            )
+        if not re.fullmatch(r"[\w-]+", key):
+            raise InputError(f"{path}: [{key}]: name a step with letters, digits, _ and - alone")
+    if not tables:
+        raise InputError(f"{path}: the recipe has no steps")
+    return tables
+
+
+def _step_of(origin: Path | None, table: str, values: Mapping[str, Any]) -> str:
+    use = str(values.get("use", table))
+    if use not in STEPS:
+        raise InputError(f"{origin}: [{table}]: unknown step '{use}'; {suggestion(use, STEPS)}")
+    return use
+
+
+def _anchor_files(step: Step, values: dict[str, Any], origin: Path | None) -> None:
+    """A path in a recipe starts from the recipe's folder."""
+    for key, field in step.params.model_fields.items():
+        value = values.get(key)
+        is_file = InputFile in (field.annotation, *get_args(field.annotation))
+        if origin and is_file and isinstance(value, str) and "://" not in value:
+            values[key] = origin.parent / os.path.expanduser(value)
+
+
+def _route(setting: str, steps: Mapping[str, Step], label: Callable[[str], str]) -> tuple[str, str]:
+    table, dot, key = setting.rpartition(".")
+    key = key.replace("-", "_")
+    if dot:
+        if table not in steps:
+            raise InputError(f"{label(setting)}: no step '{table}'; {suggestion(table, steps)}")
+        return table, key
+    owners = [name for name, step in steps.items() if key in step.params.model_fields]
+    if not owners:
+        known = [field for step in steps.values() for field in step.params.model_fields]
+        raise InputError(f"{label(setting)}: unknown key; {suggestion(key, known)}")
+    if len(owners) > 1:
+        choices = " or ".join(f"{owner}.{key}" for owner in owners)
+        raise InputError(f"{label(setting)}: several steps have this key; write {choices}")
+    return owners[0], key

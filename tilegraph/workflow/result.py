@@ -1,0 +1,39 @@
+"""What a run gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tilegraph.errors import InputError
+from tilegraph.workflow.layouts import MAIN, Layout
+from tilegraph.workflow.opened import OpenImage
+
+if TYPE_CHECKING:
+    import dask.array
+
+
+@dataclass(frozen=True)
+class Result:
+    _layout: Layout = field(repr=False)
+    summary: dict[str, Any]
+    """The run's figures and `warnings`; after a dry run, the plan."""
+    tiles: dict[str, int] = field(default_factory=dict)
+    """How many were `computed`, `reused` and `skipped`."""
+    unchanged: bool = False
+    """The output was already complete."""
+
+    @property
+    def path(self) -> Path:
+        return self._layout.path
+
+    def array(self, name: str | None = None, level: int = 0) -> dask.array.Array:
+        """An output image, such as "classes", as a dask array; by default the first or only one."""
+        files = (self._layout.record() or {}).get("files", [])
+        images = {f.removesuffix(".ome.zarr"): f for f in files if f == MAIN or f.endswith(".zarr")}
+        key = next(iter(images), MAIN) if name is None else name
+        if key not in images:
+            known = ", ".join(repr(image or None) for image in images) or "none"
+            raise InputError(f"{self.path}: has no image named {name!r}; it has {known}")
+        return OpenImage(self._layout.locate(images[key])).array(level)

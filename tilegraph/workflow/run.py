@@ -1,0 +1,166 @@
+"""Run one recipe on one input: check, take up earlier work, run each step, and publish."""
+
+import errno
+import os
+import time
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tilegraph.engine import Engine
+from tilegraph.engine.ingest import ingest
+from tilegraph.engine.progress import TileCounts, Watcher
+from tilegraph.engine.sweep import Runner
+from tilegraph.errors import InputError, TilegraphError
+from tilegraph.io.image import Image, Source
+from tilegraph.io.open import open_source
+from tilegraph.io.paths import as_path, is_local
+from tilegraph.io.write import check_writable
+from tilegraph.steps.alpha import run_step
+from tilegraph.steps.context import Context, Findings
+from tilegraph.steps.labels import plane_meta
+from tilegraph.workflow.compute import Compute
+from tilegraph.workflow.destination import Destination
+from tilegraph.workflow.hold import holding
+from tilegraph.workflow.layouts import MAIN, File, layout_of
+from tilegraph.workflow.options import Options
+from tilegraph.workflow.plan import needs_of, plan, stack_of, tile_for
+from tilegraph.workflow.provenance import describe
+from tilegraph.workflow.publish import Publisher
+from tilegraph.workflow.recipe import Recipe
+from tilegraph.workflow.result import Result
+
+_UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENOENT)
+
+
+@dataclass(frozen=True)
+class Run:
+    recipe: Recipe
+    options: Options
+    compute: Compute
+    watcher: Watcher | None = None
+
+    def __call__(self, source: Any, out: Any) -> Result:
+        """Everything that can be refused is refused before the output is touched."""
+        opened, layout = self._open(source), layout_of(as_path(out), folder=self.recipe.folder)
+        stages = self.recipe.stages
+        needs = needs_of(stages[0], opened.meta, opened.name)
+        if isinstance(layout, File):
+            same = all(stage.step.kind != "analysis" for stage in stages)
+            check_writable(layout.path, opened.meta if same else plane_meta(opened.meta, np.uint8))
+        provenance = describe(self.recipe, opened.fingerprint, self.options)
+        if self.options.dry_run:
+            return Result(layout, plan(self.recipe, opened, self.options, self.compute))
+        destination = Destination(layout, provenance, self.options)
+        inputs = [file.path for stage in stages for file in stage.files if file.path]
+        if isinstance(source, str | os.PathLike):
+            inputs.append(as_path(source))
+        began = False
+        try:
+            destination.protect(inputs)
+            record = destination.complete()
+            if record and not layout.work.exists():
+                return self._unchanged(destination, record)
+            if not layout.work.exists():
+                tile_for(opened.meta, needs, self.options, self.compute)
+            with holding(layout.work):
+                if record := destination.complete():  # asked again, now that nobody else writes
+                    destination.tidy()
+                    return self._unchanged(destination, record)
+                destination.begin()
+                began = True
+                return self._work(opened, destination)
+        except OSError as error:
+            raise _explain(error, layout.path, began) from error
+        except InputError:
+            if began and is_local(layout.path) and layout.path.is_dir() and not layout.occupied():
+                _remove_if_empty(layout.path)
+            raise
+
+    def _open(self, source: Any) -> Source:
+        opener = self.recipe.stages[0].step.opener
+        opened = opener(source) if opener else open_source(source, axes=self.options.axes)
+        if self.options.mpp:
+            opened.meta = replace(opened.meta, mpp=(self.options.mpp, self.options.mpp))
+        return opened
+
+    def _unchanged(self, destination: Destination, record: dict[str, Any]) -> Result:
+        findings = Findings()
+        for warning in record["summary"]["warnings"]:
+            findings.warn(warning)
+        tiles = asdict(TileCounts(reused=record["tiles"]))
+        return Result(destination.layout, record["summary"], tiles, unchanged=True)
+
+    def _work(self, source: Source, destination: Destination) -> Result:
+        findings = Findings(source.name, parameters=destination.provenance["parameters"])
+        publisher = Publisher(destination, self.options.ngff)
+        try:
+            runner = Runner(self.compute.pool(), destination.layout.work, self.watcher)
+            try:
+                self._steps(runner, source, destination, publisher, findings)
+            finally:
+                runner.close()
+        except InputError:
+            destination.refused()
+            raise
+        counts = runner.counts
+        summary = findings.summary | {"warnings": findings.warnings}
+        record = destination.provenance | {"files": destination.files, "summary": summary}
+        record["tiles"] = counts.computed + counts.reused
+        destination.install()
+        publisher.finish(record)
+        destination.seal(record, findings.timings)
+        return Result(destination.layout, summary | {"timings": findings.timings}, asdict(counts))
+
+    def _steps(
+        self,
+        runner: Runner,
+        source: Source,
+        destination: Destination,
+        publisher: Publisher,
+        findings: Findings,
+    ) -> None:
+        clock = time.perf_counter()
+
+        def lap(name: str) -> None:
+            nonlocal clock
+            started, clock = clock, time.perf_counter()
+            findings.timings[name] = round(clock - started, 3)
+
+        engine = Engine(runner, stack=stack_of(source.meta))
+        image = ingest(engine, source)
+        if not source.levels:
+            lap("read")
+        for warning in image.meta.warnings:
+            findings.warn(warning)
+        for stage in self.recipe.stages:
+            needs = needs_of(stage, image.meta, source.name)
+            tile = destination.tile(
+                stage.name,
+                lambda: tile_for(image.meta, needs, self.options, self.compute),  # noqa: B023
+            )
+            last = stage is self.recipe.stages[-1]
+            final = last and not self.recipe.folder
+            context = Context(engine.scoped(stage.name, tile), image, findings, publisher, final)
+            result: Image | None = run_step(stage.step, stage.params, context)
+            image = result or image
+            if final or (last and result):
+                publisher.save(context.engine, MAIN if final else "result.ome.zarr", image)
+            lap(stage.name)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    if not any(folder.iterdir()):
+        folder.rmdir()
+
+
+def _explain(error: OSError, output: Path, began: bool) -> TilegraphError:
+    cause = error.strerror or str(error)
+    if not began and (error.errno in _UNWRITABLE or isinstance(error, PermissionError)):
+        return InputError(f"{output}: cannot be written: {cause}")
+    return TilegraphError(
+        f"{error.filename or output}: {cause}. Finished tiles are kept: once this is put right, "
+        "the same command resumes."
+    )
