@@ -21,7 +21,7 @@ from tilegraph.region import Region, Triple
 T = TypeVar("T")
 Where = Callable[[Region], bool]
 Inputs = Sequence[Raster] | Triple
-"""Rasters of one shape, read for each tile; or just a shape, for tasks that do their own reading."""
+"""Rasters of one shape, read for each tile; or a shape, for tasks that do their own reading."""
 
 _WHOLE: Triple = (2**31, 2**31, 2**31)
 

@@ -29,7 +29,7 @@ def descend(
     """Carry `labels` down through `images`: pyramid levels, from coarse to fine.
 
     At each, `refine(tile, carried, image)` gets the labels from above over `tile.read`, and reads
-    from `image` only what it needs; `tile.given` is the image's place in `images`. Where the carried
+    from `image` only what it needs; `tile.given` is the image's place in `images`. Where those
     labels are all zero, or with `borders_only` all alike, they stand and the image is not read.
     `refine` must leave such places alone too. The finest result goes to `last`.
     """

@@ -1,4 +1,4 @@
-"""The cluster that needs no set-up: it lives and dies with the run, and listens on loopback only."""
+"""The cluster that needs no set-up: it ends with the run, and listens on loopback only."""
 
 import logging
 from collections.abc import Iterator

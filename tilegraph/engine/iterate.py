@@ -32,14 +32,14 @@ def iterate(
 ) -> Raster:
     """Repeat `advance(tile, state, *blocks)` from `start`, for `rounds` or until nothing changes.
 
-    `advance` returns the next state, or None for no change; `halo` is its reach in one round. A tile
-    rests while nothing that it reads has changed, which is exact since it would only repeat itself.
+    `advance` returns the next state, or None for no change; `halo` is its reach in one round. A
+    tile rests while nothing that it reads has changed: it would only repeat itself.
 
     - `where` picks the tiles of the first round; it may leave out only those that would not change.
-    - `merge`: `advance` returns `(state, summary)`, and the latest summaries of all tiles are merged.
+    - `merge`: `advance` returns `(state, summary)`, and all tiles' latest summaries are merged.
     - `steer(round, merged)` runs on the driver before each round, and returns `STOP` or the round's
-      `tile.given`: plain numbers, or tuples of them. A new value wakes every tile that `where` picks
-      or that has run.
+      `tile.given`: plain numbers, or tuples of them. A new value wakes every tile that `where`
+      picks or that has run.
     - `settles`: `advance` brings its tile to rest, so only a neighbour's change wakes it.
     """
     name, grid = engine.claim(name), engine.grid(start.shape)

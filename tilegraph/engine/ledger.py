@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 
 
 class Ledger:
-    """Pages of entries, each page a file that appears whole, since objects cannot be appended to."""
+    """Pages of entries, each a file that appears whole, since objects cannot be appended to."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder

@@ -112,7 +112,7 @@ class Context:
         return self._outputs(name).file(name)
 
     def filter(self, solve: Callable[..., np.ndarray], halo: Triple = NO_HALO) -> Image:
-        """The usual step in one call: `solve(tile, block)` on float32, stored in the input's dtype."""
+        """The usual step: `solve(tile, block)` on float32, stored in the input's dtype."""
         meta = self.meta
 
         def solve_in_float(tile: Any, block: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Run steps on an array in memory, as one tile: the whole-image solve that tiled runs must equal."""
+"""Run steps on an array in memory, as one tile: the whole-image solve that tiled runs equal."""
 
 from typing import Any
 

@@ -57,7 +57,7 @@ class Publisher:
         return self._images[name]
 
     def finish(self, record: Mapping[str, Any]) -> None:
-        """Write the metadata of each zarr image, once it is in place; the output's own goes last."""
+        """Write the metadata of each zarr image, now in place; the output's own goes last."""
         for name, image in sorted(self._images.items(), reverse=True):
             path = self._destination.layout.locate(name)
             for number, level in enumerate(image.levels):
