@@ -72,7 +72,8 @@ def resolve(
     for axis in reversed(range(len(shape))):
         if letters[axis] == UNKNOWN and shape[axis] > 1:
             taken = {a for a, n in zip(letters, shape, strict=True) if n > 1}
-            order = "zct" if shape[axis] <= 4 and "z" in taken else "ztc"
+            order = "tzc" if letters[-1] == "c" in taken else "ztc"  # colour planes are a film
+            order = "c" + order if shape[axis] <= 4 or axis == len(shape) - 1 else order
             free = [a for a in order if a not in taken]
             if not free:
                 raise InputError(f"{name}: its shape {shape} has more axes than t, c, z, y and x")
@@ -87,8 +88,13 @@ def resolve(
 
 
 def _plane(shape: tuple[int, ...]) -> str:
-    colour = len(shape) > 2 and shape[-1] in (1, 3, 4)
-    return ("yxc" if colour else "yx").rjust(len(shape), UNKNOWN)
+    """The last two axes, unless the last is far too short to be an image's width."""
+    last = "yx"
+    if len(shape) > 2 and shape[-1] in (1, 3, 4):
+        last = "yxc"
+    elif len(shape) > 2 and shape[-1] <= min(64, shape[-2] // 2, shape[-3] // 2):
+        last = "yx" + UNKNOWN
+    return last.rjust(len(shape), UNKNOWN)
 
 
 def _override(name: str, shape: tuple[int, ...], wanted: str) -> str:

@@ -34,14 +34,17 @@ def of_file(file: InputFile, contents: bytes = b"") -> str:
     return digest.hexdigest()[:32]
 
 
-def of_parts(root: Path, parts: Iterable[Path], header: str = "") -> str:
-    """Of an input made of several files and folders under `root`, and a `header` already read."""
+def of_parts(root: Path, parts: Iterable[Path], header: str = "", *, named: bool = True) -> str:
+    """Of an input made of several files and folders under `root`, and a `header` already read.
+
+    Unless `named`, the files may be renamed, as long as their order stays.
+    """
     found = sorted(entry for part in parts for entry in _walk(part))
     whole = is_local(root) and sum(size + 2**12 for _, size, _ in found) <= WHOLE
     prefix = len(str(root) if is_local(root) else cast(Any, root).path)
     digest = hashlib.sha256(header.encode())
     for place, size, modified in found:
-        digest.update(os.fsencode(f"{place[prefix:]}\0{size}\0"))
+        digest.update(os.fsencode(f"{place[prefix:] * named}\0{size}\0"))
         digest.update(Path(place).read_bytes() if whole else modified.encode())
     return digest.hexdigest()[:32]
 

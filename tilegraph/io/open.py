@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,22 @@ from tilegraph.io.paths import as_path
 
 _ZARR = ("zarr.json", ".zgroup", ".zarray")
 _SIGNATURES = {
+    "DICOM": rb".{128}DICM",  # before TIFF, which some also are, but without their levels
     "TIFF": rb"II[*+]\0|MM\0[*+]",
     "PNG": rb"\x89PNG\r\n\x1a\n",
     "NPY": rb"\x93NUMPY",
     "JPEG": rb"\xff\xd8\xff",
     "BMP": rb"BM.{4}\0{4}",
     "WEBP": rb"RIFF.{4}WEBP",
+    "GIF": rb"GIF8[79]a",
+    "JPEG2000": rb"\0\0\0\x0cjP  \r\n\x87\n.{8}jp[2x] |\xff\x4f\xff\x51",
+    "PPM": rb"P[45]\s|P6(\s+(#[^\n]*\n\s*)*\d+){2}\s+255\s",
+    "CZI": rb"ZISRAWFILE",
+    "VMS": rb"\[(Uncompressed )?Virtual Microscope Specimen",
+    "Sakura": rb"SQLite format 3",
 }
+_STILLS = ("JPEG", "BMP", "WEBP", "GIF", "JPEG2000", "PPM")
+_SLIDES = ("DICOM", "CZI", "VMS", "Sakura", "MRXS", "TIFF")
 
 
 def open_source(source: Any, *, axes: str | None = None, indexed: bool = False) -> Source:
@@ -50,44 +60,93 @@ def open_source(source: Any, *, axes: str | None = None, indexed: bool = False) 
 
 
 def _open_path(path: Path, name: str, axes: str | None, indexed: bool) -> Source:
-    if any((path / marker).exists() for marker in _ZARR):
+    folder = path.parent if path.name in (*_ZARR, ".zattrs") else path
+    if any((folder / marker).exists() for marker in _ZARR):
         from tilegraph.io.zarrs import open_zarr
 
-        return open_zarr(path, name, axes)
+        return open_zarr(folder, name, axes)
     if path.is_file():
         return _open_file(InputFile.at(path, name), axes, indexed)
-    if not path.is_dir():
-        cause = "not a regular file" if path.exists() else "no such file or folder"
-        raise InputError(f"{name}: {cause}")
+    if path.is_dir():
+        return _as_named(_open_folder(path, name), axes)
+    cause = "not a regular file" if path.exists() else "no such file or folder"
+    raise InputError(f"{name}: {cause}")
+
+
+def _open_folder(path: Path, name: str) -> Source:
     if (path / ".tilegraph").exists():
         raise InputError(f"{name}: an unfinished output; run its command again to finish it")
+    if (path / "Slidedat.ini").exists():
+        return _open_path(path.with_name(f"{path.name}.mrxs"), f"{name}.mrxs", None, False)
+    files = sorted(p for p in path.iterdir() if not p.name.startswith(".") and p.is_file())
+    if any(_is_dicom(file) for file in files[:8] + files[-8:]):
+        from tilegraph.io.slide import open_dicom_folder
+
+        return open_dicom_folder(name, [f for f in files if _is_dicom(f) and f.name != "DICOMDIR"])
     from tilegraph.io.video import open_frames
 
     source = open_frames(path, name)
-    source.fingerprint = fingerprint.of_parts(path, [p for p in path.iterdir() if p.is_file()])
+    source.fingerprint = fingerprint.of_parts(path, files)
     return source
 
 
 def _open_file(file: InputFile, axes: str | None, indexed: bool) -> Source:
-    if not file.size:
-        raise InputError(f"{file.name}: the file is empty")
-    with file.ranges() as fetch:
-        head = fetch(0, min(file.size, 512))
-    kind = next((k for k, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), None)
-    if kind == "TIFF":
-        from tilegraph.io.tiff import open_tiff
-
-        return open_tiff(file, axes, indexed=indexed)
+    kind, source = _kind(file), None
     if kind == "NPY":
         from tilegraph.io.arrays import open_npy
 
         return open_npy(file, axes)
-    if kind:
+    if kind == "TIFF":
+        from tilegraph.io.tiff import open_tiff
+
+        if source := open_tiff(file, axes, indexed=indexed):
+            return source
+    if kind == "PNG":
+        from tilegraph.io.png import open_png
+
+        source = open_png(file, indexed=indexed)
+    elif kind in _STILLS:
         from tilegraph.io.still import open_still
 
-        return open_still(file, kind, indexed=indexed)
-    from tilegraph.io.video import open_video
+        source = open_still(file, kind, indexed=indexed)
+    elif kind in _SLIDES:
+        from tilegraph.io.slide import open_slide
 
-    source = open_video(file.path, file.name)
-    source.fingerprint = fingerprint.of_file(file)
+        source = open_slide(file, kind)
+    if source is None:
+        from tilegraph.io.video import open_video
+
+        source = open_video(file.path, file.name)
+        source.fingerprint = fingerprint.of_file(file)
+    return _as_named(source, axes)
+
+
+def _kind(file: InputFile) -> str:
+    if not file.size:
+        raise InputError(f"{file.name}: the file is empty")
+    with file.ranges() as fetch:
+        head = fetch(0, min(file.size, 512))
+    if file.path.suffix.lower() == ".mrxs":  # by content, only a JPEG preview of the slide
+        if not (file.path.with_suffix("") / "Slidedat.ini").exists():
+            raise InputError(
+                f"{file.name}: incomplete: its folder {file.path.stem} must be beside it"
+            )
+        return "MRXS"
+    return next((k for k, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), "")
+
+
+def _is_dicom(path: Path) -> bool:
+    with path.open("rb") as handle:
+        return handle.read(132)[128:] == b"DICM"
+
+
+def _as_named(source: Source, axes: str | None) -> Source:
+    """For formats that fix their axes: all that is open is whether planes are frames or slices."""
+    meta = source.meta
+    stored = "t" * (meta.frames > 1) + "yx" + "c" * (meta.channels > 1)
+    if axes is None or axes.lower() in (stored, meta.axes):
+        return source
+    if axes.lower().replace("z", "t") not in (stored, meta.axes) or meta.video is not None:
+        raise InputError(f"--axes {axes}: the axes of {source.name} are {stored}")
+    source.meta = replace(meta, frames=1, slices=meta.frames, fps=None)
     return source

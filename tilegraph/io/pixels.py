@@ -1,8 +1,11 @@
 """Stored samples to the values that they mean. Samples lie along the last axis."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tilegraph.errors import InputError
+from tilegraph.io.image import Meta
 
 
 def working_dtype(name: str, stored: np.dtype) -> np.dtype:
@@ -11,11 +14,8 @@ def working_dtype(name: str, stored: np.dtype) -> np.dtype:
         raise InputError(f"{name}: not an image of real numbers: its values are {stored}")
     if stored.kind == "b":
         return np.dtype(np.uint8)
-    return np.dtype(f"f{max(stored.itemsize, 4)}") if stored.kind == "f" else _native(stored)
-
-
-def _native(stored: np.dtype) -> np.dtype:
-    return np.dtype(f"{stored.kind}{stored.itemsize}")
+    size = max(stored.itemsize, 4) if stored.kind == "f" else stored.itemsize
+    return np.dtype(f"{stored.kind}{size}")
 
 
 def as_working(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -54,6 +54,13 @@ def upright(block: np.ndarray, orientation: int) -> np.ndarray:
     if orientation in (2, 3, 7, 8):
         block = block[:, :, :, ::-1]
     return block.swapaxes(2, 3) if orientation in (5, 6, 7, 8) else block
+
+
+def upright_meta(meta: Meta, orientation: int) -> Meta:
+    if orientation not in (5, 6, 7, 8):
+        return meta
+    mpp = meta.mpp and (meta.mpp[1], meta.mpp[0])
+    return replace(meta, height=meta.width, width=meta.height, mpp=mpp)
 
 
 def _like(values: np.ndarray, dtype: np.dtype, white: float) -> np.ndarray:

@@ -1,6 +1,5 @@
 """PNG, written a band at a time: no library does that, and the format is a few chunks."""
 
-import json
 import struct
 import zlib
 from pathlib import Path
@@ -10,19 +9,13 @@ import numpy as np
 
 from tilegraph.errors import InputError
 from tilegraph.io.image import Image, Meta
+from tilegraph.io.note import note
 from tilegraph.io.paths import replacing
+from tilegraph.io.png import COLOUR_TYPES, MAX_SIDE, NOTE, PALETTE, chunk, start
 from tilegraph.io.streams import in_bands
 
 MAX_PIXELS = 2**28  # viewers decode a PNG whole
-MAX_SIDE = 10**6  # libpng's own limit
-SIGNATURE = b"\x89PNG\r\n\x1a\n"
-COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # by the number of channels
-_PALETTE, _FILTER_UP = 3, 2
-
-
-def chunk(kind: bytes, data: bytes) -> bytes:
-    checksum = zlib.crc32(data, zlib.crc32(kind))
-    return b"".join((struct.pack(">I", len(data)), kind, data, struct.pack(">I", checksum)))
+_FILTER_UP = 2
 
 
 def check_png(path: Path, meta: Meta) -> None:
@@ -46,7 +39,7 @@ def write_png(path: Path, image: Image, provenance: dict[str, Any]) -> None:
     packer = zlib.compressobj(3)
     above = np.zeros((1, meta.width * meta.channels * stored.itemsize), np.uint8)
     with replacing(path) as draft, draft.open("wb") as file:
-        file.write(_header(meta, stored) + chunk(b"tEXt", _text(provenance)))
+        file.write(_header(meta, stored) + chunk(b"tEXt", NOTE + note(meta, provenance).encode()))
         for _, block in in_bands(image.levels[0].read, meta):
             if block.min() < 0 or block.max() > np.iinfo(stored).max:
                 raise InputError(f"{path}: a PNG holds labels 0 to 65535; write .tif or .zarr")
@@ -58,19 +51,14 @@ def write_png(path: Path, image: Image, provenance: dict[str, Any]) -> None:
         file.write(chunk(b"IDAT", packer.flush()) + chunk(b"IEND", b""))
 
 
-def _text(provenance: dict[str, Any]) -> bytes:
-    return b"tilegraph\0" + json.dumps(provenance).encode()
-
-
 def _header(meta: Meta, stored: np.dtype) -> bytes:
     kind, extras = COLOUR_TYPES[meta.channels], b""
     if meta.classes and stored.itemsize == meta.channels == 1:
         palette = np.repeat(np.arange(256, dtype=np.uint8), 3).reshape(256, 3)
         for value, entry in meta.classes.items():
             palette[value] = entry.color
-        kind, extras = _PALETTE, chunk(b"PLTE", palette.tobytes())
+        kind, extras = PALETTE, chunk(b"PLTE", palette.tobytes())
     if meta.mpp and min(meta.mpp) > 1e-3:
         y, x = (round(1e6 / size) for size in meta.mpp)
         extras += chunk(b"pHYs", struct.pack(">IIB", x, y, 1))
-    size = struct.pack(">IIBBBBB", meta.width, meta.height, 8 * stored.itemsize, kind, 0, 0, 0)
-    return SIGNATURE + chunk(b"IHDR", size) + extras
+    return start(meta.width, meta.height, 8 * stored.itemsize, kind) + extras

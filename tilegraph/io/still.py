@@ -1,4 +1,4 @@
-"""JPEG and the other still formats that Pillow reads, each decoded whole."""
+"""JPEG and the other still formats, each of which is decoded whole."""
 
 import warnings
 from functools import partial
@@ -7,35 +7,41 @@ from typing import IO, Any
 import numpy as np
 from PIL import Image as Pillow
 
-from tilegraph.errors import InputError
 from tilegraph.io import fingerprint, units
 from tilegraph.io.files import InputFile, blamed_on
 from tilegraph.io.image import Meta, Source
 from tilegraph.io.limits import check_piece, check_size
-from tilegraph.io.pixels import as_working, upright
-from tilegraph.io.streams import Bands, Streamed, in_bands
+from tilegraph.io.pixels import upright, upright_meta
+from tilegraph.io.streams import Bands, Streamed, whole_bands
 
-_DTYPES = {"I;16": "u2", "I;16B": "u2", "I;16L": "u2", "I": "i4", "F": "f4"}
+_DTYPES = {"I;16": "u2", "I": "u2", "F": "f4"}
 
 
-def open_still(file: InputFile, kind: str, *, indexed: bool) -> Source:
-    """`kind` is Pillow's name for the format."""
-    with blamed_on(file.name, f"a damaged {kind} file"), file.open() as handle:
+def open_still(file: InputFile, kind: str, *, indexed: bool) -> Source | None:
+    """`kind` is Pillow's name for the format. None for an animation."""
+    with blamed_on(file.name, f"a truncated or damaged {kind} file"), file.open() as handle:
         picture = _header(handle, kind)
-        width, height = picture.size
-        mode = _mode(picture, indexed)
-        dtype, channels = np.dtype(_DTYPES.get(mode, "u1")), Pillow.getmodebands(mode)
-        check_piece(file.name, height * width * channels * dtype.itemsize, f"the {kind} image")
+        if kind in ("GIF", "WEBP") and picture.is_animated:
+            return None
+        (width, height), mode = picture.size, _mode(picture, indexed)
+        dtype, bits = np.dtype(_DTYPES.get(mode, "u1")), None
+        if kind == "JPEG2000":
+            dtype, bits = _jpeg2000_depth(handle)
+        channels = Pillow.getmodebands(mode)
         mpp = units.from_density(*map(float, picture.info.get("dpi", (0, 0))[::-1]), "inch")
-        with warnings.catch_warnings(action="ignore"):
+        meta = Meta(
+            height, width, dtype, channels, rgb="RGB" in mode, alpha="A" in mode, bits=bits, mpp=mpp
+        )
+        check_size(file.name, meta)
+        check_piece(file.name, height * width * channels * dtype.itemsize, f"the {kind} image")
+        if kind == "JPEG" and b"\xff\xd9" not in handle.read():  # from the start of its pixels
+            raise ValueError("it ends before its last row")
+        with warnings.catch_warnings(action="ignore"):  # of damaged EXIF fields
             orientation = picture.getexif().get(0x0112, 1)
-    if orientation in (5, 6, 7, 8):
-        height, width, mpp = width, height, mpp and (mpp[1], mpp[0])
-    meta = Meta(height, width, dtype, channels, rgb="RGB" in mode, alpha="A" in mode, mpp=mpp)
-    check_size(file.name, meta)
-    bands = partial(_bands, file, kind, mode, orientation, meta)
-    mark = fingerprint.of_file(file)
-    return Streamed(file.name, f"Pillow ({kind})", meta, bands=bands, fingerprint=mark)
+    meta = upright_meta(meta, orientation)
+    bands, mark = partial(_bands, file, kind, mode, orientation, meta), fingerprint.of_file(file)
+    library = "OpenJPEG" if kind == "JPEG2000" else "Pillow"
+    return Streamed(file.name, f"{library} ({kind})", meta, bands=bands, fingerprint=mark)
 
 
 def _header(handle: IO[bytes], kind: str) -> Any:
@@ -53,14 +59,25 @@ def _mode(picture: Any, indexed: bool) -> str:
     return ("L" if grey else "RGB") + "A" * picture.has_transparency_data
 
 
+def _jpeg2000_depth(handle: IO[bytes]) -> tuple[np.dtype, int | None]:
+    """From the codestream's own header, since Pillow would cut deep colour to 8 bits."""
+    handle.seek(0)
+    head = handle.read(2**22)
+    signed, depth = divmod(head[head.index(b"\xff\x4f\xff\x51") + 42] + 1, 128)
+    size = next(n for n in (1, 2, 4) if depth <= 8 * n)
+    return np.dtype(f"{'ui'[signed]}{size}"), depth if depth < 8 * size and not signed else None
+
+
 def _bands(file: InputFile, kind: str, mode: str, orientation: int, meta: Meta) -> Bands:
     with blamed_on(file.name, f"a truncated or damaged {kind} file"), file.open() as handle:
-        picture = _header(handle, kind)
-        pixels = np.atleast_3d(
-            np.asarray(picture if picture.mode == mode else picture.convert(mode))
-        )
-        del picture
-    block = upright(pixels.transpose(2, 0, 1)[:, None], orientation)
-    if block.shape != (meta.channels, *meta.shape):
-        raise InputError(f"{file.name}: its pixels do not match its header")
-    return in_bands(lambda band: as_working(block[:, *band.slices], meta.dtype), meta)
+        if kind == "JPEG2000":
+            from imagecodecs import jpeg2k_decode
+
+            pixels = jpeg2k_decode(handle.read())
+        else:
+            picture = _header(handle, kind)
+            pixels = np.asarray(picture if picture.mode == mode else picture.convert(mode))
+        block = upright(np.atleast_3d(pixels).transpose(2, 0, 1)[:, None], orientation)
+        if block.shape != (meta.channels, *meta.shape):
+            raise ValueError("its pixels do not match its header")
+    return whole_bands(block, meta)

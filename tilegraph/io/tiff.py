@@ -1,19 +1,25 @@
-"""Opening a TIFF of any kind: which of its images is the image, and which others are its levels."""
+"""Opening a TIFF of any kind: SVS, NDPI, QPTIFF, OME-TIFF, ImageJ and plain."""
 
 import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+from tifffile import TIFF
+
 from tilegraph.errors import InputError
 from tilegraph.io import fingerprint
 from tilegraph.io.axes import UNKNOWN, Axes, resolve
 from tilegraph.io.files import InputFile
 from tilegraph.io.image import Meta, Source
-from tilegraph.io.limits import check_size
-from tilegraph.io.streams import BAND_BYTES, Streamed, in_bands
+from tilegraph.io.limits import check_piece, check_size
+from tilegraph.io.pixels import upright, upright_meta
+from tilegraph.io.streams import BAND_BYTES, Bands, Streamed, band_rows, whole_bands
+from tilegraph.io.tiff_colour import Colour
 from tilegraph.io.tiff_meta import described
-from tilegraph.io.tiff_raster import Level, Place, TiffRaster, parsed
+from tilegraph.io.tiff_raster import Level, Place, TiffRaster, level_at
+from tilegraph.io.tiff_series import parsed, sort_out
 from tilegraph.io.tiff_tiles import Tiles
 
 _KINDS = {
@@ -24,44 +30,124 @@ _KINDS = {
     "qpi": "QPTIFF",
 }
 _LETTERS = {"T": "t", "C": "c", "S": "c", "E": "c", "Z": "z", "Y": "y", "X": "x"}
-_WIDEST_STRIP = 8192  # each region decodes whole strips, so wider ones are better copied once
+# Each region decodes whole strips, so wider or larger ones are better copied once.
+_WIDEST_STRIP, _LARGEST_STRIP = 8192, 2**21
 
 
-def open_tiff(file: InputFile, wanted: str | None, *, indexed: bool) -> Source:
-    name = file.name
-    with parsed(file) as (tiff, complaints):
-        index = 0
-        series = tiff.series[index]
-        stated = "".join(_LETTERS.get(letter, UNKNOWN) for letter in series.axes)
-        axes, warnings = resolve(name, series.shape, stated, wanted)
-        check_size(name, axes.meta(series.dtype))
-        places = [Place((file,), index, 0, axes, indexed)]
-        level = Level(places[0], series)
-        _check_whole(file, level.tiles)
-        for number, smaller in enumerate(series.levels[1:], 1):
-            places.append(Place((file,), index, number, Axes(axes.letters, smaller.shape), indexed))
-        colour = level.colour
-        meta = axes.meta(colour.dtype, warnings=warnings, **described(tiff, index))
-        meta = _tidied(replace(meta, channels=colour.channels, rgb=colour.rgb, alpha=colour.alpha))
-        reader = f"tifffile ({_KINDS.get(series.kind, 'TIFF')})"
-    levels = tuple(TiffRaster(place, colour, 1) for place in places)
-    mark = fingerprint.of_file(file, level.tiles.lengths.tobytes() * level.tiles.compressed)
-    if _by_region(level.tiles):
-        return Source(name, reader, meta, levels, fingerprint=mark)
-    bands = partial(in_bands, levels[0].read, meta, level.tiles.rows)
-    return Streamed(name, reader, meta, bands=bands, fingerprint=mark)
+def open_tiff(file: InputFile, wanted: str | None, *, indexed: bool) -> Source | None:
+    """None for a slide whose tiles only OpenSlide knows how to place."""
+    with parsed(file) as images:
+        if _needs_openslide(images):
+            return None
+        chosen, others = sort_out(images)
+        image, page = images[chosen[0]], images[chosen[0]].keyframe
+        _check_decodable(file, page)
+        axes, warnings = resolve(file.name, image.shape, _stated(image), wanted)
+        colour = Colour(file.name, page, axes.size("c"), indexed=indexed)
+        if others:
+            warnings += (
+                f"the file holds {others + 1} images; only the first of the largest is read",
+            )
+        meta = axes.meta(colour.dtype, rgb=colour.rgb, alpha=colour.alpha, bits=colour.bits)
+        meta = described(image, replace(meta, channels=colour.channels, warnings=warnings))
+        orientation = int(page.tags.valueof("Orientation", 1))
+        orientation = orientation if 1 <= orientation <= 8 else 1
+        meta = upright_meta(meta, orientation)
+        check_size(file.name, meta)
+        _check_length(file, images)
+        reader = f"tifffile ({_KINDS.get(image.kind, 'TIFF')})"
+        places = [Place(file, k, Axes(axes.letters, images[k].shape), indexed) for k in chosen]
+        level = Level(places[0], image) if _in_planes(image, axes) else None
+        mark = _fingerprint(file, level, meta)
+        if level and _by_region(level.tiles):
+            levels = [TiffRaster(places[0], colour, orientation)]
+            for place in places[1:]:
+                smaller = images[place.index].keyframe
+                if math.prod(smaller.chunks) * smaller.dtype.itemsize <= BAND_BYTES:
+                    own = Colour(file.name, smaller, axes.size("c"), indexed=indexed)
+                    levels += [TiffRaster(place, own, orientation)] * (
+                        own.channels == meta.channels
+                    )
+            return Source(file.name, reader, meta, tuple(levels), fingerprint=mark)
+        if level and orientation == 1 and level.tiles.grid[1] == 1:
+            if not level.tiles.inflatable:
+                together = axes.size("c") // level.tiles.samples
+                check_piece(file.name, level.tiles.tile_bytes * together, "a strip")
+            bands = partial(_strips, places[0], meta)
+        else:
+            check_piece(file.name, image.nbytes, "this layout of TIFF")
+            bands = partial(_whole, places[0], orientation, meta)
+        return Streamed(file.name, reader, meta, bands=bands, fingerprint=mark)
 
 
-def _check_whole(file: InputFile, tiles: Tiles) -> None:
-    if ((tiles.offsets + tiles.lengths > file.size) & (tiles.lengths > 0)).any():
-        raise InputError(f"{file.name}: truncated: its pixels run past the end of the file")
+def _needs_openslide(images: list[Any]) -> bool:
+    page = images[0].keyframe
+    stitched = page.is_bif or page.software.startswith("MedScan")
+    brightfield = all("C" not in image.axes for image in images)
+    return stitched or page.is_philips or (page.is_scn and brightfield)
+
+
+def _check_decodable(file: InputFile, page: Any) -> None:
+    if page.dtype is None:
+        raise InputError(f"{file.name}: its {page.bitspersample}-bit sample format is not read")
+    if page.compression not in TIFF.DECOMPRESSORS:
+        code = getattr(page.compression, "name", page.compression)
+        raise InputError(f"{file.name}: its compression, {code}, is not read")
+
+
+def _stated(image: Any) -> str | None:
+    """None for an array that tifffile saved unnamed, whose last axis need not be x."""
+    if image.kind == "shaped" and image.axes.endswith("QYX") and image.shape[-1] > 4:
+        return None
+    return "".join(_LETTERS.get(letter, UNKNOWN) for letter in image.axes)
+
+
+def _check_length(file: InputFile, images: list[Any]) -> None:
+    for image in images:
+        ends = [image.dataoffset + image.nbytes] if image.is_truncated and image.dataoffset else []
+        for page in (image.keyframe, image[len(image) - 1]):
+            if page and page.parent is image.parent and page.dataoffsets:
+                spans = zip(page.dataoffsets, page.databytecounts, strict=False)
+                raw = page.is_contiguous  # some writers overstate a single strip
+                ends += (
+                    [page.dataoffsets[0] + page.keyframe.nbytes]
+                    if raw
+                    else [a + n for a, n in spans if a and n]
+                )
+        if max(ends, default=0) > file.size:
+            raise InputError(f"{file.name}: truncated: its pixels run past the end of the file")
+
+
+def _in_planes(image: Any, axes: Axes) -> bool:
+    """Whether y and x are the rows and columns of its pages."""
+    page, at = image.keyframe, axes.letters.find("yx")
+    plane = (*axes.shape[at : at + 2], math.prod(axes.shape[at + 2 :]))
+    return at >= 0 and plane == page.shaped[2:] and page.tiledepth == 1
 
 
 def _by_region(tiles: Tiles) -> bool:
-    size = math.prod((tiles.rows, tiles.columns, tiles.samples, tiles.stored.itemsize))
-    return tiles.columns <= _WIDEST_STRIP and size <= BAND_BYTES
+    if tiles.kind == "tile":
+        return tiles.grid != (1, 1) or tiles.tile_bytes <= BAND_BYTES
+    return tiles.columns <= _WIDEST_STRIP and tiles.tile_bytes <= _LARGEST_STRIP
 
 
-def _tidied(meta: Meta) -> Meta:
-    named = len(meta.channel_names) == meta.channels and any(meta.channel_names)
-    return replace(meta, channel_names=meta.channel_names if named else ())
+def _fingerprint(file: InputFile, level: Level | None, meta: Meta) -> str:
+    if level is None:
+        return fingerprint.of_file(file)
+    many = level.tiles.compressed and np.unique(level.tiles.lengths).size > 100
+    contents = level.tiles.lengths.tobytes() + repr(meta).encode() if many else b""
+    files = dict.fromkeys([file, *level.files])
+    return fingerprint.combined(*(fingerprint.of_file(each, contents) for each in files))
+
+
+def _strips(place: Place, meta: Meta) -> Bands:
+    return level_at(place).bands(band_rows(meta))
+
+
+def _whole(place: Place, orientation: int, meta: Meta) -> Bands:
+    with parsed(place.file) as images:
+        image = images[place.index]
+        stored = place.axes.arrange(image.asarray(maxworkers=1))
+        colour = Colour(place.file.name, image.keyframe, len(stored), indexed=place.indexed)
+    block = colour.apply(stored.astype(colour.stored, copy=False))
+    return whole_bands(upright(block, orientation), meta)

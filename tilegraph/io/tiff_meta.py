@@ -1,62 +1,92 @@
 """Pixel size, channel names and bit depth, from wherever each kind of TIFF keeps them."""
 
 import re
+from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
 
 from tilegraph.io import units
+from tilegraph.io.channels import with_names
+from tilegraph.io.image import Meta
+from tilegraph.io.note import parse_note
 
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 
 
-def described(tiff: Any, index: int) -> dict[str, Any]:
-    """Fields of `Meta` for one series."""
-    series = tiff.series[index]
-    page = series.keyframe
-    x, y = page.resolution
-    unit = _RESOLUTION_UNITS.get(page.resolutionunit, "")
-    found: dict[str, Any] = {"mpp": units.from_density(y, x, unit)}
-    top = page.tags.valueof(281)  # MaxSampleValue
+def described(image: Any, meta: Meta) -> Meta:
+    """`meta`, with what the file says of the tifffile series `image`."""
+    page = image.keyframe
+    x, y = (_density(page.tags.valueof(tag)) for tag in ("XResolution", "YResolution"))
+    top = page.tags.valueof("MaxSampleValue")
     top = max(top) if isinstance(top, tuple) else top
-    if top in (1023, 4095, 16383):
-        found["bits"] = top.bit_length()
-    if series.kind == "ome":
-        stated = _ome(tiff.ome_metadata, index)
-    elif tiff.is_imagej:
-        stated = _imagej(tiff.imagej_metadata, y, x)
-    elif tiff.is_qpi:
-        stated = {"channel_names": tuple(_qpi_name(p.aspage().description) for p in series)}
-    else:
-        stated = _aperio(page.description)
-    return found | {key: value for key, value in stated.items() if value is not None}
+    found: dict[str, Any] = {
+        "mpp": units.from_density(y, x, _RESOLUTION_UNITS.get(page.resolutionunit, "")),
+        "bits": top.bit_length() if top in (1023, 4095, 16383) else meta.bits,
+    }
+    found |= {key: value for key, value in _stated(image, y, x).items() if value is not None}
+    bits = found["bits"]
+    meta = replace(
+        meta,
+        mpp=found["mpp"],
+        bits=bits
+        if meta.dtype.kind == "u" and bits and 1 < bits < 8 * meta.dtype.itemsize
+        else None,
+        slice_um=found.get("slice_um") if meta.slices > 1 else None,
+        fps=found.get("fps") if meta.frames > 1 else None,
+        classes=found.get("classes"),
+    )
+    if empty := sum(each is None for each in image.pages):
+        warning = f"{empty} of its {len(image)} planes were never written, and are read as blank"
+        meta = replace(meta, warnings=(*meta.warnings, warning))
+    foreign = image.kind == "ome" and "tilegraph" not in found
+    return with_names(meta, found.get("names", ()), maybe_colour=foreign)
+
+
+def _stated(image: Any, y: float, x: float) -> dict[str, Any]:
+    tiff = image.parent
+    if tiff.is_ome and (stated := _ome(tiff.ome_metadata, image.keyframe)):
+        return stated
+    if tiff.is_imagej:
+        return _imagej(tiff.imagej_metadata, y, x)
+    if tiff.is_qpi:
+        return {"names": [_qpi_name(page.description) for page in image]}
+    return _aperio(image.keyframe.description)
+
+
+def _density(ratio: Any) -> float:
+    return ratio[0] / ratio[1] if isinstance(ratio, tuple) and ratio[1] else 0.0
 
 
 def _aperio(description: str) -> dict[str, Any]:
-    fields = dict(re.findall(r"\|\s*([^|=]+?)\s*=\s*([^|;]*)", description))
-    size, depth = (
-        units.micrometres(fields.get("MPP"), "um"),
-        fields.get("Acquisition Bit Depth", ""),
-    )
+    # A file cut from another appends that one's fields, so the first of each counts.
+    fields = dict(reversed(re.findall(r"\|\s*([^|=]+?)\s*=\s*([^|;]*)", description)))
+    size = units.micrometres(fields.get("MPP"), "um")
+    depth = fields.get("Acquisition Bit Depth", "").strip()
     return {
         "mpp": units.pixel_size(size, size),
-        "bits": int(depth) if depth.strip().isdigit() else None,
-        "channel_names": (fields["Dye"].strip(),) if "Dye" in fields else None,
+        "bits": int(depth) if depth.isdigit() else None,
+        "names": [fields["Dye"].strip()] if "Dye" in fields else None,
     }
 
 
-def _ome(xml: str, index: int) -> dict[str, Any]:
-    pixels = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")[index]
+def _ome(xml: str, page: Any) -> dict[str, Any]:
+    size = f"[@SizeX='{page.imagewidth}'][@SizeY='{page.imagelength}']"
+    try:
+        image = ElementTree.fromstring(xml).find(f"{{*}}Image/{{*}}Pixels{size}/..")
+    except ElementTree.ParseError:
+        return {}
+    if image is None or (pixels := image.find("{*}Pixels")) is None:
+        return {}
     z, y, x = (
         units.micrometres(pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "um"))
         for a in "ZYX"
     )
-    channels = pixels.findall("{*}Channel")
-    return {
+    return parse_note(image.findtext("{*}Description")) | {
         "mpp": units.pixel_size(y, x),
         "slice_um": z,
         "fps": units.per_second(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
         "bits": int(pixels.get("SignificantBits", 0)) or None,
-        "channel_names": tuple(c.get("Name") or c.get("Fluor") or "" for c in channels),
+        "names": [c.get("Name") or c.get("Fluor") or "" for c in pixels.findall("{*}Channel")],
     }
 
 
@@ -66,19 +96,21 @@ def _imagej(fields: dict[str, Any], y: float, x: float) -> dict[str, Any]:
         units.micrometres(1 / n, word) if n else None
         for n, word in ((y, fields.get("yunit", unit)), (x, unit))
     )
-    labels = [labels] if isinstance(labels, str) else labels
+    interval = units.per_second(fields.get("finterval"), fields.get("tunit", "s"))
     return {
-        # ImageJ calls any resolution in dots per inch a calibration.
-        "mpp": None if unit == "inch" else units.pixel_size(*sizes),
+        # ImageJ takes any dots per inch for a calibration, 72 among them.
+        "mpp": units.from_density(y, x, unit) if unit == "inch" else units.pixel_size(*sizes),
         "slice_um": units.micrometres(fields.get("spacing"), fields.get("zunit", unit)),
-        "fps": units.per_second(fields.get("finterval"), fields.get("tunit", "s"))
-        or fields.get("fps"),
-        "channel_names": tuple(labels[: fields.get("channels", 0)]),
+        "fps": interval or fields.get("fps") or None,
+        "names": ([labels] if isinstance(labels, str) else labels)[: fields.get("channels", 0)],
     }
 
 
 def _qpi_name(description: str) -> str:
     """The marker that was stained, if it is recorded; else the filter."""
-    root = ElementTree.fromstring(description.partition("?>")[2].strip() or description)
+    try:
+        root = ElementTree.fromstring(description.partition("?>")[2].strip() or description)
+    except ElementTree.ParseError:
+        return ""
     marker = root.findtext("Biomarker/Name") or root.findtext("Biomarker") or ""
     return marker.strip() or root.findtext("Name") or ""

@@ -1,63 +1,34 @@
-"""One level of a TIFF, read in place by region."""
+"""One level of a TIFF, read in place by region or, if its strips are too large, as a stream."""
 
-import logging
 import threading
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import tifffile
 
-from tilegraph.errors import InputError
 from tilegraph.io.axes import Axes
-from tilegraph.io.files import Fetch, InputFile, blamed_on
-from tilegraph.io.paths import is_local
-from tilegraph.io.pixels import upright, working_dtype
+from tilegraph.io.files import InputFile, blamed_on
+from tilegraph.io.pixels import upright
 from tilegraph.io.raster import Raster
+from tilegraph.io.streams import Bands
 from tilegraph.io.tiff_colour import Colour
+from tilegraph.io.tiff_series import parsed
 from tilegraph.io.tiff_tiles import Tiles
 from tilegraph.region import Region
 
 _parsing = threading.Lock()
 
 
-class Complaints(logging.Handler):
-    """tifffile logs damage and carries on with what is left, which would be a silent misread."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.thread, self.messages = threading.get_ident(), list[str]()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self.thread:
-            self.messages.append(record.getMessage())
-
-
-@contextmanager
-def parsed(file: InputFile) -> Iterator[tuple[Any, list[str]]]:
-    """The open TIFF, and what tifffile has complained of so far."""
-    complaints, log = Complaints(), logging.getLogger("tifffile")
-    log.addHandler(complaints)
-    try:
-        with blamed_on(file.name, "a truncated or damaged TIFF"), file.open() as handle:
-            # By path, tifffile can find the other files of an OME-TIFF.
-            with tifffile.TiffFile(file.path if is_local(file.path) else handle) as tiff:
-                yield tiff, complaints.messages
-    finally:
-        log.removeHandler(complaints)
-
-
 @dataclass(frozen=True)
 class Place:
-    """Where a level is: `files[0]` was opened, and any others hold more of its planes."""
+    """Where a level is: `index` counts the images that `parsed` finds in `file`."""
 
-    files: tuple[InputFile, ...]
-    series: int
-    level: int
+    file: InputFile
+    index: int
     axes: Axes
     indexed: bool
 
@@ -65,69 +36,117 @@ class Place:
 class Level:
     """All that reading needs from the file's header."""
 
-    def __init__(self, place: Place, level: Any) -> None:
-        name, axes = place.files[0].name, place.axes
-        self.tiles = tiles = Tiles(name, level)
-        self.colour = Colour(name, level.keyframe, axes.size("c"), indexed=place.indexed)
-        by_name = {file.path.name: file for file in place.files}
-        self.files = [by_name.get(owner or "", place.files[0]) for owner in tiles.owners]
+    def __init__(self, place: Place, image: Any) -> None:
+        file, axes = place.file, place.axes
+        self.tiles = tiles = Tiles(file.name, image)
+        self.colour = Colour(file.name, image.keyframe, axes.size("c"), indexed=place.indexed)
+        others = set(tiles.owners) - {None, image.parent.filehandle.name}
+        beside = {n: InputFile.at(file.path.parent / n, f"{file.name} ({n})") for n in others}
+        by_page = [beside.get(owner, file) for owner in tiles.owners]
+        self.files = [file for file in by_page for _ in range(tiles.planes_per_page)]
         flat = [1 if a in "yx" else n for a, n in zip(axes.letters, axes.shape, strict=True)]
-        numbers = np.arange(len(tiles.offsets) * tiles.samples).reshape(flat)
-        self.samples = axes.arrange(numbers)[:, :, 0, 0]  # by channel and depth
-        self.dtype = working_dtype(name, tiles.stored)
+        numbers = np.arange(tiles.planes * tiles.samples).reshape(flat)
+        self._numbers = axes.arrange(numbers)[:, :, 0, 0]  # of each (channel, depth)
 
     def read(self, region: Region) -> np.ndarray:
-        tiles = self.tiles
-        block = np.empty((len(self.samples), *region.shape), self.dtype)
-        wanted = defaultdict(list)
-        for (channel, depth), number in np.ndenumerate(self.samples[:, region.slices[0]]):
-            plane, sample = divmod(int(number), tiles.samples)
-            wanted[plane].append((sample, block[channel, depth]))
-        for plane, targets in wanted.items():
-            file = self.files[plane // tiles.planes_per_page]
-            with ExitStack() as stack:
-                with blamed_on(file.name, "cannot be read"):
-                    fetch = stack.enter_context(file.ranges())
-                self._read_plane(fetch, plane, region, targets)
-        return self.colour.apply(block)
+        tiles, (_, y0, x0), (_, y1, x1) = self.tiles, region.start, region.stop
+        block = np.empty((len(self._numbers), *region.shape), self.colour.stored)
+        rows, columns = _spans(y0, y1, tiles.rows), _spans(x0, x1, tiles.columns)
+        missing = []
+        for plane, targets in self._planes(region.slices[0]).items():
+            with self.files[plane].ranges() as fetch:
+                for row, from_y, to_y in rows:
+                    for column, from_x, to_x in columns:
+                        if not tiles.lengths[plane, row, column]:
+                            missing += [(c, d, to_y, to_x) for _, c, d in targets]
+                            continue
+                        with self._blame(plane, row, column):
+                            tile = tiles.decode(fetch, plane, row, column)
+                        for sample, channel, depth in targets:
+                            block[channel, depth, to_y, to_x] = tile[from_y, from_x, sample]
+        return self._finished(block, missing)
 
-    def _read_plane(
-        self, fetch: Fetch, plane: int, region: Region, targets: list[tuple[int, np.ndarray]]
-    ) -> None:
-        (_, y0, x0), (_, y1, x1) = region.start, region.stop
-        rows, columns = self.tiles.rows, self.tiles.columns
-        for top in range(y0 - y0 % rows, y1, rows):
-            a, b = max(top, y0), min(top + rows, y1)
-            for left in range(x0 - x0 % columns, x1, columns):
-                c, d = max(left, x0), min(left + columns, x1)
-                tile = self._tile(fetch, plane, top, left)
-                for sample, target in targets:
-                    target[a - y0 : b - y0, c - x0 : d - x0] = (
-                        self.colour.blank
-                        if tile is None
-                        else tile[a - top : b - top, c - left : d - left, sample]
-                    )
-
-    def _tile(self, fetch: Fetch, plane: int, top: int, left: int) -> np.ndarray | None:
+    def bands(self, rows: int) -> Bands:
+        """Each strip is decoded once, and handed over `rows` at a time."""
         tiles = self.tiles
-        at = plane, top // tiles.rows, left // tiles.columns
-        length = int(tiles.lengths[at])
-        if not length:
-            return None
-        what = f"the {'tile' if tiles.tile else 'strip'} at x {left}, y {top}"
-        what += f" of plane {plane}" * (len(tiles.offsets) > 1)
-        name = self.files[plane // tiles.planes_per_page].name
-        with blamed_on(name, f"{what} is damaged"):
-            data = fetch(int(tiles.offsets[at]), length)
-            if len(data) < length:
-                raise InputError(f"{name}: truncated: {what} lies past the end of the file")
-            return tiles.decode(data, at[1] * tiles.grid[1] + at[2])
+        whole = Region.of((self._numbers.shape[1], tiles.height, tiles.width))
+        for strip in whole.pieces((1, tiles.rows, tiles.width)):
+            (depth, top, _), (_, bottom, _) = strip.start, strip.stop
+            planes = self._planes(strip.slices[0])
+            parts = [
+                self._parts(plane, top // tiles.rows, strip.shape[1], rows) for plane in planes
+            ]
+            for y, *found in zip(range(top, bottom, rows), *parts, strict=True):
+                band = Region((depth, y, 0), (depth + 1, min(y + rows, bottom), tiles.width))
+                block = np.empty((len(self._numbers), *band.shape), self.colour.stored)
+                missing = []
+                for part, targets in zip(found, planes.values(), strict=True):
+                    for sample, channel, _ in targets:
+                        if part is None:
+                            missing.append((channel, 0, slice(None), slice(None)))
+                        else:
+                            block[channel, 0] = part[: band.shape[1], : tiles.width, sample]
+                yield band, self._finished(block, missing)
+
+    def _parts(self, plane: int, row: int, height: int, rows: int) -> Iterator[np.ndarray | None]:
+        tiles, tops = self.tiles, range(0, height, rows)
+        if not tiles.lengths[plane, row, 0]:
+            yield from (None for _ in tops)
+            return
+        with self.files[plane].ranges() as fetch, self._blame(plane, row, 0):
+            if tiles.inflatable:
+                yield from tiles.inflate(fetch, plane, row, rows)
+            else:
+                strip = tiles.decode(fetch, plane, row, 0)
+                yield from (strip[top : top + rows] for top in tops)
+
+    def _planes(self, depths: slice) -> dict[int, list[tuple[int, int, int]]]:
+        """For each stored plane, the samples wanted and the (channel, depth) that each goes to."""
+        planes = defaultdict(list)
+        for (channel, depth), number in np.ndenumerate(self._numbers[:, depths]):
+            plane, sample = divmod(int(number), self.tiles.samples)
+            planes[plane].append((sample, channel, depth))
+        return planes
+
+    def _finished(
+        self, block: np.ndarray, missing: list[tuple[int, int, slice, slice]]
+    ) -> np.ndarray:
+        for box in missing:
+            block[box] = 0
+        shown = self.colour.apply(block)
+        background = self.colour.background
+        for channel, *box in missing:
+            which = slice(channel, channel + 1) if len(shown) == len(block) else slice(None)
+            shown[which, *box] = background[which, None, None]
+        return shown
+
+    def _blame(self, plane: int, row: int, column: int) -> AbstractContextManager[None]:
+        tiles = self.tiles
+        what = f"the {tiles.kind} at x {column * tiles.columns}, y {row * tiles.rows}"
+        what += f" of plane {plane}" * (tiles.planes > 1)
+        return blamed_on(
+            self.files[plane].name, f"{what} in its {tiles.width} x {tiles.height} level is damaged"
+        )
+
+
+def _spans(start: int, stop: int, step: int) -> list[tuple[int, slice, slice]]:
+    """For each tile along one axis: its index, the part of it wanted, and where that goes."""
+    spans = []
+    for edge in range(start - start % step, stop, step):
+        a, b = max(edge, start), min(edge + step, stop)
+        spans.append((edge // step, slice(a - edge, b - edge), slice(a - start, b - start)))
+    return spans
 
 
 @lru_cache(maxsize=16)
 def _level(place: Place) -> Level:
-    with parsed(place.files[0]) as (tiff, _):
-        return Level(place, tiff.series[place.series].levels[place.level])
+    with parsed(place.file) as images:
+        return Level(place, images[place.index])
+
+
+def level_at(place: Place) -> Level:
+    with _parsing:
+        return _level(place)
 
 
 class TiffRaster(Raster):
@@ -138,9 +157,8 @@ class TiffRaster(Raster):
         self.shape = (depth, width, height) if orientation > 4 else (depth, height, width)
 
     def read(self, region: Region) -> np.ndarray:
-        with _parsing:
-            level = _level(self.place)
-        return np.ascontiguousarray(upright(level.read(self._stored(region)), self.orientation))
+        block = level_at(self.place).read(self._stored(region))
+        return np.ascontiguousarray(upright(block, self.orientation))
 
     def _stored(self, region: Region) -> Region:
         (d0, y0, x0), (d1, y1, x1) = region.start, region.stop

@@ -1,7 +1,6 @@
 """OME-Zarr, bioformats2raw's layout of it, and plain zarr arrays, read in place."""
 
 import json
-import re
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +14,7 @@ from tilegraph.errors import InputError
 from tilegraph.io import fingerprint, units
 from tilegraph.io.arrays import describe, open_array
 from tilegraph.io.axes import UNKNOWN, Axes, resolve
+from tilegraph.io.channels import with_names
 from tilegraph.io.files import blamed_on
 from tilegraph.io.image import LabelClass, Meta, Source
 from tilegraph.io.limits import check_piece
@@ -24,7 +24,6 @@ from tilegraph.io.raster import Raster
 from tilegraph.region import Region
 
 _BY_TYPE = {"time": "t", "channel": "c"}
-_UNNAMED = re.compile(r"(ch(annel)?)?[ _:]?[\d:]*", re.IGNORECASE)
 
 
 class ZarrRaster(Raster):
@@ -177,18 +176,11 @@ def _classes(label: dict[str, Any]) -> dict[int, LabelClass]:
 
 
 def _with_channels(meta: Meta, omero: dict[str, Any], *, ours: bool) -> Meta:
-    """OME-Zarr has no word for a colour image, so it is told from its channels."""
     channels = omero.get("channels") or []
     channels = channels if len(channels) == meta.channels else []
     names = [str(channel.get("label") or "") for channel in channels]
     colors = [str(channel.get("color")).lstrip("#").upper() for channel in channels]
-    alpha = meta.channels in (2, 4) and bool(names) and names[-1].lower() in ("alpha", "a")
-    solid = [name.lower() for name in names[: meta.channels - alpha]]
-    unnamed = all(_UNNAMED.fullmatch(name) for name in solid)
-    rgb = solid in (["red", "green", "blue"], ["r", "g", "b"])
-    if unnamed and not ours and meta.channels - alpha == 3 and meta.dtype == np.uint8:
-        rgb = colors[:3] in ([], ["FF0000", "00FF00", "0000FF"])
+    primaries = colors[:3] in ([], ["FF0000", "00FF00", "0000FF"])
     top = channels[0].get("window", {}).get("max") if channels and ours else None
     bits = int(top).bit_length() if top and meta.dtype.kind == "u" and top < meta.white else None
-    kept = () if rgb or unnamed else tuple(names)
-    return replace(meta, rgb=rgb, alpha=alpha, channel_names=kept, bits=bits)
+    return with_names(replace(meta, bits=bits), names, maybe_colour=primaries and not ours)

@@ -1,0 +1,33 @@
+"""What channels mean, where a format has names for them but no word for colour or opacity."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tilegraph.io.image import Meta
+
+_UNNAMED = re.compile(r"(ch(annel)?)?[ _:]?[\d:]*", re.IGNORECASE)
+
+
+def with_names(meta: Meta, names: Sequence[str], *, maybe_colour: bool) -> Meta:
+    """With `maybe_colour`, three nameless 8-bit channels are red, green and blue."""
+    names = names if len(names) == meta.channels else ()
+    words = [name.lower() for name in names]
+    alpha = meta.alpha or (meta.channels in (2, 4) and words[-1:] == ["alpha"])
+    words = words[: meta.channels - alpha]
+    unnamed = all(_UNNAMED.fullmatch(word) for word in words)
+    guessed = maybe_colour and unnamed and meta.channels - alpha == 3 and meta.dtype == np.uint8
+    rgb = meta.rgb or guessed or words in (["red", "green", "blue"], ["r", "g", "b"])
+    plain = unnamed or (rgb and meta.channels - alpha == 3)
+    return replace(meta, rgb=rgb, alpha=alpha, channel_names=() if plain else tuple(names))
+
+
+def all_names(meta: Meta) -> list[str]:
+    """A name for every channel, from which `with_names` recovers their meaning."""
+    known = meta.channel_names or (("red", "green", "blue") if meta.rgb else ())
+    names = [known[k] if k < len(known) else "" for k in range(meta.channels)]
+    if meta.alpha:
+        names[-1] = "alpha"
+    return [name or f"channel {index}" for index, name in enumerate(names)]
