@@ -1,0 +1,36 @@
+# Each target creates the virtual environment if needed. Only Python 3.11+ and pip are assumed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+
+.PHONY: demo test test-cluster lint bench clean
+.PRECIOUS: $(VENV)/has-%
+
+demo: $(VENV)/has-core
+	"$(BIN)/tilegraph" demo demo-out
+
+test: $(VENV)/has-test
+	"$(BIN)/pytest" -n auto --maxprocesses 4 --dist loadfile
+
+test-cluster: $(VENV)/has-test
+	PATH="$(BIN):$$PATH" scripts/slurm-test.sh
+
+lint: $(VENV)/has-lint
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	"$(BIN)/lint-imports"
+
+bench: $(VENV)/has-bench
+	"$(BIN)/python" scripts/bench.py $(SLIDE) $(BENCH_FLAGS)
+
+clean:
+	rm -rf "$(VENV)" demo-out bench-out
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv "$(VENV)"
+
+# has-NAME stands for the package with its extra NAME. CI sets PIP_CONSTRAINT to pin the versions.
+$(VENV)/has-%: pyproject.toml | $(VENV)/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	touch "$@"
