@@ -1,7 +1,8 @@
 """Input files, read without a lasting handle: nothing can leak, and nothing goes stale."""
 
+import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,10 +45,15 @@ class InputFile:
             yield handle
 
     @contextmanager
-    def ranges(self) -> Iterator[Fetch]:
+    def ranges(self, ahead: Iterable[tuple[int, int]] = ()) -> Iterator[Fetch]:
+        """From a remote store, the spans named `ahead` are fetched together, to share the wait."""
         if not is_local(self.path):
-            remote = cast(Any, self.path)
-            yield lambda at, length: remote.fs.cat_file(remote.path, start=at, end=at + length)
+            store, key = cast(Any, self.path).fs, cast(Any, self.path).path
+            spans = [(int(at), int(at + length)) for at, length in ahead if length]
+            starts, stops = ([span[k] for span in spans] for k in (0, 1))
+            found = store.cat_ranges([key] * len(spans), starts, stops) if spans else []
+            ready = {s: b for s, b in zip(spans, found, strict=True) if isinstance(b, bytes)}
+            yield lambda at, n: ready.get((at, at + n)) or store.cat_file(key, start=at, end=at + n)
             return
         with self.open() as handle:
             yield lambda at, length: os.pread(handle.fileno(), length, at)
@@ -70,11 +76,13 @@ def blamed_on(name: str, what: str) -> Iterator[None]:
     """
     try:
         yield
-    except (InputError, MemoryError, ConnectionError, TimeoutError):
+    except (InputError, MemoryError):
         raise
     except (FileNotFoundError, PermissionError) as error:
         raise InputError(f"{name}: {error.strerror or error}") from error
     except Exception as error:
-        if isinstance(error, OSError) and error.errno in (5, 23, 24, 116):  # EIO, E?FILE, ESTALE
+        system = isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)
+        network = type(error).__module__.startswith(("aiohttp", "botocore", "fsspec"))
+        if system or network or isinstance(error, ConnectionError | TimeoutError):
             raise
         raise InputError(f"{name}: {what} ({str(error) or type(error).__name__})") from error

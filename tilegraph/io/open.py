@@ -8,7 +8,7 @@ from typing import Any
 
 from tilegraph.errors import InputError
 from tilegraph.io import fingerprint
-from tilegraph.io.files import InputFile, blamed_on
+from tilegraph.io.files import InputFile
 from tilegraph.io.image import Source
 from tilegraph.io.limits import check_size
 from tilegraph.io.paths import as_path
@@ -41,8 +41,13 @@ def open_source(source: Any, *, axes: str | None = None, indexed: bool = False) 
     """
     if isinstance(source, str | bytes | os.PathLike) or hasattr(source, "storage_options"):
         name = os.fsdecode(source) if isinstance(source, bytes) else str(source)
-        with blamed_on(name, "cannot be read"):
+        try:
             opened = _open_path(as_path(source), name, axes, indexed)
+        except InputError:
+            raise
+        except Exception as error:  # of the disk, or of whichever package serves the URL
+            cause = getattr(error, "strerror", None) or error
+            raise InputError(f"{name}: cannot be read ({cause})") from error
     elif type(source).__module__.startswith("zarr."):
         from tilegraph.io.zarrs import open_zarr_object
 

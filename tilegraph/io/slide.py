@@ -37,7 +37,8 @@ class SlideRaster(Raster):
 
     def read(self, region: Region) -> np.ndarray:
         pixels = np.empty((3, *region.shape), np.uint8)
-        with blamed_on(self.file.name, f"level {self.level} is damaged at {region}"):
+        what = f"level {self.level} is damaged at {region}"
+        with blamed_on(self.file.name, what), self.file.open():  # which notices a replaced file
             with _opening:
                 slide = _slide(self.file, self.mark)
             try:
@@ -77,6 +78,9 @@ def open_slide(file: InputFile, kind: str) -> Source:
     )
     with blamed_on(file.name, cause), openslide.OpenSlide(file.path) as slide:
         properties = slide.properties
+        for level, size in enumerate(slide.level_dimensions):  # OpenSlide opens a cut DICOM file
+            corner = [int((n - 1) * slide.level_downsamples[level]) for n in size]
+            slide.read_region(corner, level, (1, 1))
         mark = fingerprint.of_parts(file.path.parent, _parts(file.path, properties), named=False)
         levels = tuple(SlideRaster(file, mark, slide, k) for k in range(slide.level_count))
         y, x = (units.micrometres(properties.get(f"openslide.mpp-{a}"), "um") for a in "yx")

@@ -10,6 +10,7 @@ from PIL import Image as Pillow
 from tilegraph.io import fingerprint, units
 from tilegraph.io.files import InputFile, blamed_on
 from tilegraph.io.image import Meta, Source
+from tilegraph.io.jpeg import decode_jpeg
 from tilegraph.io.limits import check_piece, check_size
 from tilegraph.io.pixels import upright, upright_meta
 from tilegraph.io.streams import Bands, Streamed, whole_bands
@@ -70,14 +71,21 @@ def _jpeg2000_depth(handle: IO[bytes]) -> tuple[np.dtype, int | None]:
 
 def _bands(file: InputFile, kind: str, mode: str, orientation: int, meta: Meta) -> Bands:
     with blamed_on(file.name, f"a truncated or damaged {kind} file"), file.open() as handle:
-        if kind == "JPEG2000":
-            from imagecodecs import jpeg2k_decode
-
-            pixels = jpeg2k_decode(handle.read())
-        else:
-            picture = _header(handle, kind)
-            pixels = np.asarray(picture if picture.mode == mode else picture.convert(mode))
+        pixels = _decoded(handle, kind, mode)
         block = upright(np.atleast_3d(pixels).transpose(2, 0, 1)[:, None], orientation)
         if block.shape != (meta.channels, *meta.shape):
             raise ValueError("its pixels do not match its header")
     return whole_bands(block, meta)
+
+
+def _decoded(handle: IO[bytes], kind: str, mode: str) -> np.ndarray:
+    if kind == "JPEG2000":
+        from imagecodecs import jpeg2k_decode
+
+        return jpeg2k_decode(handle.read())
+    picture = _header(handle, kind)
+    if kind == "JPEG" and picture.mode == mode:
+        handle.seek(0)
+        if (pixels := decode_jpeg(handle.read(), picture.size, len(mode))) is not None:
+            return pixels
+    return np.asarray(picture if picture.mode == mode else picture.convert(mode))

@@ -1,6 +1,7 @@
 """Opening a TIFF of any kind: SVS, NDPI, QPTIFF, OME-TIFF, ImageJ and plain."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from tilegraph.io.tiff_meta import described
 from tilegraph.io.tiff_raster import Level, Place, TiffRaster, level_at
 from tilegraph.io.tiff_series import parsed, sort_out
 from tilegraph.io.tiff_tiles import Tiles
+from tilegraph.region import Region
 
 _KINDS = {
     "svs": "Aperio SVS",
@@ -56,28 +58,24 @@ def open_tiff(file: InputFile, wanted: str | None, *, indexed: bool) -> Source |
         check_size(file.name, meta)
         _check_length(file, images)
         reader = f"tifffile ({_KINDS.get(image.kind, 'TIFF')})"
-        places = [Place(file, k, Axes(axes.letters, images[k].shape), indexed) for k in chosen]
-        level = Level(places[0], image) if _in_planes(image, axes) else None
-        mark = _fingerprint(file, level, meta)
+        place = Place(file, chosen[0], axes, indexed)
+        level = Level(place, image) if _in_planes(image, axes) else None
+        place = replace(place, mark=_fingerprint(file, level, meta))
         if level and _by_region(level.tiles):
-            levels = [TiffRaster(places[0], colour, orientation)]
-            for place in places[1:]:
-                smaller = images[place.index].keyframe
-                if math.prod(smaller.chunks) * smaller.dtype.itemsize <= BAND_BYTES:
-                    own = Colour(file.name, smaller, axes.size("c"), indexed=indexed)
-                    levels += [TiffRaster(place, own, orientation)] * (
-                        own.channels == meta.channels
-                    )
-            return Source(file.name, reader, meta, tuple(levels), fingerprint=mark)
+            full = TiffRaster(place, colour, orientation)
+            levels = (full, *_smaller(full, {k: images[k] for k in chosen[1:]}))
+            if meta.bits != colour.bits and _brightest(level) > meta.white:
+                meta = replace(meta, bits=colour.bits)  # it names the camera's depth
+            return Source(file.name, reader, meta, levels, fingerprint=place.mark)
         if level and orientation == 1 and level.tiles.grid[1] == 1:
             if not level.tiles.inflatable:
                 together = axes.size("c") // level.tiles.samples
                 check_piece(file.name, level.tiles.tile_bytes * together, "a strip")
-            bands = partial(_strips, places[0], meta)
+            bands = partial(_strips, place, meta)
         else:
             check_piece(file.name, image.nbytes, "this layout of TIFF")
-            bands = partial(_whole, places[0], orientation, meta)
-        return Streamed(file.name, reader, meta, bands=bands, fingerprint=mark)
+            bands = partial(_whole, place, orientation, meta)
+        return Streamed(file.name, reader, meta, bands=bands, fingerprint=place.mark)
 
 
 def _needs_openslide(images: list[Any]) -> bool:
@@ -131,13 +129,32 @@ def _by_region(tiles: Tiles) -> bool:
     return tiles.columns <= _WIDEST_STRIP and tiles.tile_bytes <= _LARGEST_STRIP
 
 
+def _smaller(full: TiffRaster, images: dict[int, Any]) -> Iterator[TiffRaster]:
+    """The levels that can be read by region."""
+    place = full.place
+    for index, image in images.items():
+        page, axes = image.keyframe, Axes(place.axes.letters, image.shape)
+        colour = Colour(place.file.name, page, axes.size("c"), indexed=place.indexed)
+        small = math.prod(page.chunks) * page.dtype.itemsize <= BAND_BYTES
+        if small and (colour.channels, colour.dtype) == (full.channels, full.dtype):
+            yield TiffRaster(replace(place, index=index, axes=axes), colour, full.orientation)
+
+
+def _brightest(level: Level) -> float:
+    """Of a patch in the middle of the first plane."""
+    height, width = level.tiles.height, level.tiles.width
+    middle = Region((0, height // 2, width // 2), (1, height // 2, width // 2)).grown((0, 128, 128))
+    return level.read(middle & Region.of((1, height, width))).max()
+
+
 def _fingerprint(file: InputFile, level: Level | None, meta: Meta) -> str:
     if level is None:
         return fingerprint.of_file(file)
-    many = level.tiles.compressed and np.unique(level.tiles.lengths).size > 100
-    contents = level.tiles.lengths.tobytes() + repr(meta).encode() if many else b""
-    files = dict.fromkeys([file, *level.files])
-    return fingerprint.combined(*(fingerprint.of_file(each, contents) for each in files))
+    if len(paths := {each.path for each in (file, *level.files)}) > 1:
+        return fingerprint.of_parts(file.path.parent, paths)
+    varied = level.tiles.compressed and np.unique(level.tiles.lengths).size > 100
+    contents = level.tiles.lengths.tobytes() + repr(meta).encode() if varied else b""
+    return fingerprint.of_file(file, contents)
 
 
 def _strips(place: Place, meta: Meta) -> Bands:

@@ -1,23 +1,21 @@
 """Decoding one tile or strip. tifffile does it, but for two things that it lets through."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import simplejpeg
 
 from tilegraph.io import pixels
+from tilegraph.io.jpeg import decode_jpeg
 
 Decoder = Callable[[bytes, int], np.ndarray]
 """From a tile's bytes and its index within its plane to (y, x, sample)."""
 
-JPEG2000 = (33003, 33004, 33005, 34712)
+_JPEG2000 = (33003, 33004, 33005, 34712)
 _JPEG, _APERIO_YCBCR, _APERIO_RGB = 7, 33003, 33005
 _GREY, _RGB, _YCBCR = 1, 2, 6
 _START, _END = b"\xff\xd8", b"\xff\xd9"
 _STORED_AS_RGB = b"\xff\xee\0\x0eAdobe\0\x64\0\0\0\0\0"  # else libjpeg takes it for YCbCr
-_DAMAGE = re.compile(r"Premature end|Corrupt JPEG data: (?!\d extraneous)")  # not mere padding
 
 
 def decoder(page: Any) -> Decoder:
@@ -32,28 +30,20 @@ def decoder(page: Any) -> Decoder:
     usual = (samples, key.photometric) in ((1, _GREY), (3, _RGB), (3, _YCBCR))
     if key.compression == _JPEG and key.bitspersample == 8 and usual:
         return _strict_jpeg(key, tables, header, general)
-    if key.compression in JPEG2000 and samples == 3 and _holds_ycbcr(key):
+    if key.compression in _JPEG2000 and samples == 3 and _holds_ycbcr(key):
         return _ycbcr_jpeg2000(2**key.bitspersample - 1, general)
     return general
 
 
 def _strict_jpeg(key: Any, tables: bytes | None, header: bytes | None, general: Decoder) -> Decoder:
-    """libjpeg only warns of a cut or overwritten tile, and imagecodecs drops the warning."""
     start = _START + _STORED_AS_RGB * (key.photometric == _RGB) + (tables or b"")[2:-2]
-    space = "GRAY" if key.shaped[-1] == 1 else "RGB"
     size = key.tilelength or key.rowsperstrip, key.tilewidth or key.imagewidth
 
     def decode(data: bytes, index: int) -> np.ndarray:
         # An NDPI level is one JPEG, and its tiles are the runs between restart markers.
         stream = header + data[:-2] + _END if header else start + data[2:]
-        try:
-            if simplejpeg.decode_jpeg_header(stream)[:2] <= size:
-                buffer = np.empty(size[0] * size[1] * key.shaped[-1], np.uint8)
-                return simplejpeg.decode_jpeg(stream, space, buffer=buffer, strict=True)
-        except (ValueError, KeyError) as error:
-            if _DAMAGE.search(str(error)):
-                raise
-        return general(data, index)
+        samples = decode_jpeg(stream, size, key.shaped[-1])
+        return general(data, index) if samples is None else samples
 
     return decode
 

@@ -61,12 +61,9 @@ def _aperio(description: str) -> dict[str, Any]:
     # A file cut from another appends that one's fields, so the first of each counts.
     fields = dict(reversed(re.findall(r"\|\s*([^|=]+?)\s*=\s*([^|;]*)", description)))
     size = units.micrometres(fields.get("MPP"), "um")
-    depth = fields.get("Acquisition Bit Depth", "").strip()
-    return {
-        "mpp": units.pixel_size(size, size),
-        "bits": int(depth) if depth.isdigit() else None,
-        "names": [fields["Dye"].strip()] if "Dye" in fields else None,
-    }
+    # Its "Acquisition Bit Depth" is the camera's: the stored values are sums that go past it.
+    names = [fields["Dye"].strip()] if "Dye" in fields else None
+    return {"mpp": units.pixel_size(size, size), "names": names}
 
 
 def _ome(xml: str, page: Any) -> dict[str, Any]:

@@ -31,6 +31,7 @@ class Place:
     index: int
     axes: Axes
     indexed: bool
+    mark: str = ""  # the fingerprint, which covers any other files that hold its planes
 
 
 class Level:
@@ -53,8 +54,14 @@ class Level:
         block = np.empty((len(self._numbers), *region.shape), self.colour.stored)
         rows, columns = _spans(y0, y1, tiles.rows), _spans(x0, x1, tiles.columns)
         missing = []
-        for plane, targets in self._planes(region.slices[0]).items():
-            with self.files[plane].ranges() as fetch:
+        for plane, targets in self._planes(region.slices[0]).items() if region.size else ():
+            box = (
+                plane,
+                slice(rows[0][0], rows[-1][0] + 1),
+                slice(columns[0][0], columns[-1][0] + 1),
+            )
+            ahead = zip(tiles.offsets[box].flat, tiles.lengths[box].flat, strict=True)
+            with self.files[plane].ranges(ahead) as fetch:
                 for row, from_y, to_y in rows:
                     for column, from_x, to_x in columns:
                         if not tiles.lengths[plane, row, column]:

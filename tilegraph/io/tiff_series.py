@@ -16,7 +16,8 @@ from tilegraph.io.paths import is_local
 _EXTRA = re.compile(r"^\s*(label|macro|thumbnail|overview|map)\b", re.IGNORECASE | re.MULTILINE)
 # A lost page, or a lost tag that decoding depends on.
 _DAMAGE = re.compile(
-    r"invalid (page offset|offset to first)|corrupted|TiffTag (25[6-9]|27[3789]|32[0-5]|33[089]|347) "
+    r"invalid (page offset|offset to first)|corrupted"
+    r"|TiffTag (25[6-9]|27[3789]|32[0-5]|33[089]|347) "
 )
 
 
@@ -51,7 +52,7 @@ def parsed(file: InputFile) -> Iterator[list[Any]]:
                 raise ValueError(cause)
             if (lost := re.search("failed to read ('.*?'),", cause)) and images[0].kind == "ome":
                 raise InputError(
-                    f"{file.name}: incomplete: more of its planes are in {lost[1]}, which cannot be read"
+                    f"{file.name}: incomplete: cannot read {lost[1]}, which holds more planes"
                 )
         if not images:
             raise ValueError("it holds no image")
