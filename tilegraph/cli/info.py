@@ -6,8 +6,11 @@ from typing import Any
 import click
 
 from tilegraph.cli import ABOUT
+from tilegraph.io.channels import all_names
 from tilegraph.io.image import Source
 from tilegraph.io.open import open_source
+
+_MOST_CLASSES = 8
 
 
 def describe(source: Source) -> dict[str, Any]:
@@ -21,9 +24,35 @@ def describe(source: Source) -> dict[str, Any]:
         "levels": max(1, len(source.levels)),
         "level_shapes": [[*shape[:-2], *level.shape[1:]] for level in source.levels] or [shape],
         "mpp": meta.mpp[1] if meta.mpp else None,
+        "mpp_y": meta.mpp[0] if meta.mpp else None,
+        "slice_um": meta.slice_um,
         "fps": meta.fps,
+        "bits": meta.bits or 8 * meta.dtype.itemsize,
+        "rgb": meta.rgb,
+        "alpha": meta.alpha,
+        "labels": meta.classes is not None,
         "channel_names": list(meta.channel_names),
         "warnings": list(meta.warnings),
+    }
+
+
+def _lines(source: Source) -> dict[str, str | None]:
+    meta = source.meta
+    sizes = [f"{level.shape[1]} x {level.shape[2]}" for level in source.levels]
+    pixel = " x ".join(f"{n:.4g}" for n in dict.fromkeys(meta.mpp)) if meta.mpp else None
+    classes = [f"{value} {entry.name}" for value, entry in (meta.classes or {}).items()]
+    listed = ", ".join(classes[:_MOST_CLASSES] + ["..."] * (len(classes) > _MOST_CLASSES))
+    return {
+        "reader": source.reader,
+        "axes": meta.axes,
+        "shape": " x ".join(map(str, meta.sizes.values())),
+        "dtype": meta.dtype.name + (f", {meta.bits} bits in use" if meta.bits else ""),
+        "channels": ", ".join(all_names(meta)) if meta.channels > 1 or meta.channel_names else None,
+        "labels": None if meta.classes is None else listed or "one for each object",
+        "levels": f"{len(sizes)} ({', '.join(sizes)})" if sizes else "1, read as a stream",
+        "pixel size": f"{pixel} um" if pixel else "unknown",
+        "slice step": f"{meta.slice_um:.4g} um" if meta.slice_um else None,
+        "frame rate": f"{meta.fps:.5g} a second" if meta.fps else None,
     }
 
 
@@ -32,10 +61,10 @@ def describe(source: Source) -> dict[str, Any]:
 @click.option("--axes", help="The input's axes, as in zyx or tcyx, over the file's own.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def command(source: str, axes: str | None, as_json: bool) -> None:
-    facts = describe(open_source(source, axes=axes))
+    opened = open_source(source, axes=axes)
     if as_json:
-        click.echo(json.dumps(facts))
+        click.echo(json.dumps(describe(opened)))
         return
-    for key, value in facts.items():
+    for key, value in (*_lines(opened).items(), *(("warning", w) for w in opened.meta.warnings)):
         if value:
-            click.echo(f"{key}: {value}")
+            click.echo(f"{key + ':':<12}{value}")

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from tilegraph.io.channels import all_names
 from tilegraph.io.image import Meta
 from tilegraph.io.paths import write_whole
 
@@ -12,19 +13,45 @@ _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 _COLORS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
 
 
+def level_count(meta: Meta) -> int:
+    """A pyramid ends with the first level that is no wider or higher than 512 pixels."""
+    return 1 + ((max(meta.height, meta.width) - 1) // 512).bit_length()
+
+
 def write_group(
-    path: Path, meta: Meta, levels: int, version: str, provenance: Mapping[str, Any]
+    path: Path,
+    meta: Meta,
+    levels: int,
+    version: str,
+    provenance: Mapping[str, Any],
+    *,
+    nested: bool = False,
 ) -> None:
-    """Finish the image at `path`, whose arrays `0`, `1`, ... halve along y and x."""
+    """Finish the image at `path`, whose arrays `0`, `1`, ... halve along y and x.
+
+    Labels are `nested` if they lie in the `labels` group of the image that they describe.
+    """
     ome: dict[str, Any] = {"multiscales": [_multiscale(meta, levels)]}
     if meta.classes is None:
         ome["omero"] = _omero(meta)
     else:
         ome["image-label"] = _image_label(meta)
-    ours = {"tilegraph": dict(provenance)}
+    if nested:
+        ome["multiscales"][0]["name"] = path.name
+        ome["image-label"]["source"] = {"image": "../../"}
     if version == "0.4":
         for entry in (*ome["multiscales"], ome.get("image-label", {})):
             entry["version"] = version
+    _write(path, version, ome, {"tilegraph": dict(provenance)})
+
+
+def write_label_list(path: Path, names: list[str], version: str) -> None:
+    """Finish an image's `labels` group."""
+    _write(path, version, {"labels": names}, {})
+
+
+def _write(path: Path, version: str, ome: dict[str, Any], ours: dict[str, Any]) -> None:
+    if version == "0.4":
         write_whole(path / ".zattrs", json.dumps(ome | ours, indent=2))
         write_whole(path / ".zgroup", json.dumps({"zarr_format": 2}))
     else:
@@ -66,15 +93,13 @@ def _multiscale(meta: Meta, levels: int) -> dict[str, Any]:
 
 def _omero(meta: Meta) -> dict[str, Any]:
     window = {"min": 0, "max": meta.white, "start": 0, "end": meta.white}
-    names = meta.channel_names or (("red", "green", "blue") if meta.rgb else ())
     channels = []
-    for index in range(meta.channels):
+    for index, name in enumerate(all_names(meta)):
         opacity = meta.alpha and index == meta.channels - 1
-        unnamed = "alpha" if opacity else f"channel {index}"
         grey = opacity or meta.channels - meta.alpha == 1
         channels.append(
             {
-                "label": names[index] if index < len(names) else unnamed,
+                "label": name,
                 "color": "FFFFFF" if grey else _COLORS[index % len(_COLORS)],
                 "window": window,
                 "active": not opacity,

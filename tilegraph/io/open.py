@@ -79,7 +79,12 @@ def _open_path(path: Path, name: str, axes: str | None, indexed: bool) -> Source
 
 
 def _open_folder(path: Path, name: str) -> Source:
-    if (path / ".tilegraph").exists():
+    if (path / "summary.json").exists() and (inside := sorted(path.glob("*.zarr"))):
+        raise InputError(
+            f"{name}: a folder of results; name an image in it, such as {inside[0].name}"
+        )
+    holders = (path, path.parent) if path.suffix.lower() == ".zarr" else (path,)
+    if any((folder / ".tilegraph").exists() for folder in holders):
         raise InputError(f"{name}: an unfinished output; run its command again to finish it")
     if (path / "Slidedat.ini").exists():
         return _open_path(path.with_name(f"{path.name}.mrxs"), f"{name}.mrxs", None, False)

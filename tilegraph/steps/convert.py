@@ -1,22 +1,112 @@
 """`convert`: the image as it is, for the workflow to write in another format."""
 
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from tilegraph.engine import Engine, Out
+from tilegraph.engine.ingest import ingest
 from tilegraph.engine.sizing import Needs
-from tilegraph.io.image import Image, Meta
-from tilegraph.steps.base import Params, Step
+from tilegraph.errors import InputError
+from tilegraph.io.fingerprint import combined
+from tilegraph.io.image import Image, Meta, Source
+from tilegraph.io.ngff import level_count, write_group, write_label_list
+from tilegraph.io.open import open_source
+from tilegraph.io.tiles import TileArray
+from tilegraph.io.views import Halved
+from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.steps.context import Context
+
+_SUFFIX = ".ome.zarr"
+
+
+class _Labels(InputFile):
+    """The folder of a finished `segment` run, or one label image."""
+
+    @classmethod
+    def of(cls, value: Any) -> _Labels | None:
+        return value if value is None or isinstance(value, cls) else cls(value)
+
+    @cached_property
+    def sources(self) -> dict[str, Source]:
+        if not (self.path and (self.path / "summary.json").exists()):
+            stem = self.path.name.partition(".")[0] if self.path else ""
+            return {stem or "labels": open_source(self.source, indexed=True)}
+        paths = sorted(self.path.glob(f"*{_SUFFIX}"))
+        found = {path.name.removesuffix(_SUFFIX): open_source(path) for path in paths}
+        found = {name: source for name, source in found.items() if source.meta.classes is not None}
+        if not found:
+            raise InputError(f"--labels {self.name}: holds no label image")
+        return found
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return combined([(name, source.fingerprint) for name, source in self.sources.items()])
 
 
 class ConvertParams(Params):
-    pass
+    labels: Annotated[InputFile | None, BeforeValidator(_Labels.of)] = Field(
+        None,
+        description="The OUTDIR of a segment run, or a label image, to store inside the OME-Zarr.",
+    )
 
 
 def convert(context: Context, params: ConvertParams) -> Image:
+    if isinstance(params.labels, _Labels):
+        out = context.out(context.meta)
+        if out.path is None:
+            raise InputError("--labels: only an output that ends in .zarr can hold labels")
+        group = context.file("") / "labels"
+        for name, source in params.labels.sources.items():
+            place = replace(out, path=group / name)
+            _store_labels(context.engine.scoped(f"labels-{name}"), source, context.meta, place)
+        write_label_list(group, list(params.labels.sources), out.layout)
     return context.image
 
 
+def _store_labels(engine: Engine, source: Source, image: Meta, place: Out) -> None:
+    """Viewers match labels to their image level by level, so they take its scale and pyramid."""
+    assert place.path
+    meta = Meta(
+        image.height,
+        image.width,
+        source.meta.dtype,
+        frames=image.frames,
+        slices=image.slices,
+        mpp=image.mpp,
+        slice_um=image.slice_um,
+        fps=image.fps,
+        classes=source.meta.classes or {},
+    )
+    raster = ingest(engine, source).levels[0]
+    for level in range(level_count(meta)):
+        sizes = replace(meta, height=raster.shape[1], width=raster.shape[2]).sizes
+        out = Out(meta.dtype, 1, place.path / str(level), sizes, place.layout)
+        stored = engine.map(f"level-{level}", lambda _, b: b, [raster], out, where=raster.touches)
+        assert isinstance(stored.array, TileArray)
+        stored.array.commit(place.path / str(level))
+        raster = Halved(stored, labels=True)
+    made = {"input": source.fingerprint}
+    write_group(place.path, meta, level_count(meta), place.layout, made, nested=True)
+
+
 def needs(meta: Meta, params: ConvertParams) -> Needs:
+    sources = params.labels.sources.values() if isinstance(params.labels, _Labels) else ()
+    for source in sources:
+        if source.meta.channels > 1 or source.meta.dtype.kind == "f":
+            raise InputError(f"--labels {source.name}: labels are one channel of whole numbers")
+        if source.meta.shape != meta.shape:
+            found, wanted = (
+                " x ".join(map(str, m.shape[m.shape[0] == 1 :])) for m in (source.meta, meta)
+            )
+            raise InputError(f"--labels {source.name}: is {found} pixels, the image {wanted}")
     pixel = meta.channels * meta.dtype.itemsize
-    return Needs(memory=4 * pixel, output=pixel)
+    labels = [source.meta.dtype.itemsize for source in sources]
+    return Needs(memory=4 * max([pixel, *labels]), output=pixel + sum(labels))
 
 
 STEP = Step(ConvertParams, convert, needs, kind="copy")
