@@ -1,7 +1,12 @@
 """Choosing a reader, arrays, axes, fingerprints, and the lifetime of files."""
 
 import os
+import re
 import shutil
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import dask.array
 import fsspec
@@ -13,7 +18,7 @@ import zarr
 from PIL import Image as Pillow
 
 from tests.io import vendors
-from tests.io.reading import TISSUE, gap, noise, overwrite, pixels
+from tests.io.reading import TISSUE, gap, noise, overwrite, pixels, planes
 from tilegraph.errors import InputError
 from tilegraph.io.open import open_source
 
@@ -128,6 +133,34 @@ def test_urls(tmp_path):
             open_source("memory://readers/b.svs")
     finally:
         memory.rm("/readers", recursive=True)
+
+
+@pytest.mark.parametrize("ranges", [True, False])
+def test_a_web_server(tmp_path, ranges):
+    class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            span = re.findall(r"\d+", self.headers.get("Range", ""))
+            if not (ranges and span):
+                return super().do_GET()
+            content = Path(self.translate_path(self.path)).read_bytes()
+            part = content[int(span[0]) : int(span[1]) + 1]
+            self.send_response(206)
+            self.send_header("Content-Length", len(part))
+            self.end_headers()
+            self.wfile.write(part)
+
+    tifffile.imwrite(tmp_path / "a.tif", RGB, tile=(32, 32))
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/a.tif"
+        try:
+            if ranges:
+                assert gap(pixels(url), planes(RGB)) == 0
+            else:
+                with pytest.raises(InputError, match="only whole files"):
+                    pixels(url)
+        finally:
+            server.shutdown()
 
 
 def save(path, image):

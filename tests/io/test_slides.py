@@ -103,6 +103,7 @@ def test_philips(tmp_path):
     assert (source.reader, source.meta.mpp) == ("OpenSlide (philips)", (0.25, 0.25))
     assert source.levels[1].shape == (1, 160, 224)  # without its padding
     assert gap(pixels(source), planes(tifffile.imread(path, key=0))) == 0
+    assert gap(pixels(source, 1), planes(tifffile.imread(path, key=1)[:160, :224])) == 0
 
 
 def test_leica_is_white_where_nothing_was_scanned(tmp_path):

@@ -272,13 +272,48 @@ def test_a_damaged_tile_is_named(path, compression):
         pixels(path)
 
 
-@pytest.mark.parametrize("options", [{}, {"imagej": True}, {"ome": True}, {"tile": (16, 16)}])
-@pytest.mark.parametrize("kept", [0.001, 0.1, 0.5, 0.9])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"imagej": True},
+        {"imagej": True, "truncate": True},
+        {"truncate": True},
+        {"ome": True},
+        {"tile": (16, 16)},
+    ],
+)
+@pytest.mark.parametrize("kept", [0.001, 0.1, 0.25, 0.5, 0.9])
 def test_a_truncated_stack_is_refused_not_shortened(path, options, kept):
     tifffile.imwrite(path, noise((6, 40, 50)), **options)
     content = path.read_bytes()
     path.write_bytes(content[: int(len(content) * kept)])
     with pytest.raises(InputError, match=r"TIF: .*truncated"):
+        open_source(path)
+
+
+@pytest.mark.parametrize("compression", ["raw", "tiff_lzw"])
+def test_a_slice_that_kept_the_description_of_its_stack(path, compression):
+    description = "ImageJ=1.54\nimages=9\nslices=9\n"
+    Pillow.fromarray(RGB[..., 0]).save(path, compression=compression, description=description)
+    assert gap(pixels(path), planes(RGB[..., 0])) == 0
+
+
+def test_a_pyramid_with_only_its_first_page_described(path):
+    with tifffile.TiffWriter(path) as writer:
+        writer.write(RGB, tile=(16, 16))
+        writer.write(RGB[::2, ::2], tile=(16, 16), subfiletype=1, metadata=None)
+    assert gap(pixels(path, 1), planes(RGB[::2, ::2])) == 0
+
+
+def test_planes_that_were_never_written(path):
+    tifffile.imwrite(path, RGB[..., 0], ome=True)
+    xml = tifffile.tiffcomment(path)
+    tifffile.tiffcomment(path, xml.replace('SizeT="1"', 'SizeT="3"'))
+    assert "2 of its 3 planes" in open_source(path).meta.warnings[0]
+    assert gap(pixels(path)[0], np.multiply.outer([1, 0, 0], RGB[..., 0])) == 0
+    tifffile.tiffcomment(path, xml.replace('SizeT="1"', 'SizeT="2000000000"'))
+    with pytest.raises(InputError, match="too large"):
         open_source(path)
 
 
@@ -297,5 +332,9 @@ def test_a_truncated_stack_is_refused_not_shortened(path, options, kept):
 def test_an_impossible_header_is_refused_at_once(path, tags, cause):
     tifffile.imwrite(path, RGB[..., 0], tile=(32, 32), compression="zlib", metadata=None)
     retag(path, **tags)
+    tracemalloc.start()
     with pytest.raises(InputError, match=cause):
         open_source(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**24

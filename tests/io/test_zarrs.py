@@ -80,6 +80,14 @@ def test_dimension_names(tmp_path):
     assert gap(pixels(tmp_path / "a"), image.T[None]) == 0
 
 
+def test_of_several_images_the_largest_is_read(tmp_path):
+    zarr.create_group(tmp_path, zarr_format=2).attrs["bioformats2raw.layout"] = 3
+    for key, side in enumerate((9, 20, 12)):
+        foreign(tmp_path / str(key), [noise((side, side))], "yx")
+    meta = open_source(tmp_path).meta
+    assert meta.width == 20 and "3 images" in meta.warnings[0]
+
+
 def test_what_is_not_one_whole_image(tmp_path):
     group = zarr.create_group(tmp_path / "two")
     for name in "ab":

@@ -39,7 +39,7 @@ def describe(source: Source) -> dict[str, Any]:
 def _lines(source: Source) -> dict[str, str | None]:
     meta = source.meta
     sizes = [f"{level.shape[1]} x {level.shape[2]}" for level in source.levels]
-    pixel = " x ".join(f"{n:.4g}" for n in dict.fromkeys(meta.mpp)) if meta.mpp else None
+    pixel = " x ".join(dict.fromkeys(f"{n:.4g}" for n in meta.mpp)) if meta.mpp else None
     classes = [f"{value} {entry.name}" for value, entry in (meta.classes or {}).items()]
     listed = ", ".join(classes[:_MOST_CLASSES] + ["..."] * (len(classes) > _MOST_CLASSES))
     return {

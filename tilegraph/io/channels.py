@@ -1,4 +1,4 @@
-"""What channels mean, where a format has names for them but no word for colour or opacity."""
+"""What names tell, where a format has no word for colour, for opacity or for a slide's label."""
 
 import re
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import numpy as np
 
 from tilegraph.io.image import Meta
 
+NOT_THE_IMAGE = re.compile(r"^\s*(label|macro|thumbnail|overview|map)\b", re.I | re.MULTILINE)
 _UNNAMED = re.compile(r"(ch(annel)?)?[ _:]?[\d:]*", re.IGNORECASE)
 
 

@@ -48,15 +48,25 @@ class InputFile:
     def ranges(self, ahead: Iterable[tuple[int, int]] = ()) -> Iterator[Fetch]:
         """From a remote store, the spans named `ahead` are fetched together, to share the wait."""
         if not is_local(self.path):
-            store, key = cast(Any, self.path).fs, cast(Any, self.path).path
-            spans = [(int(at), int(at + length)) for at, length in ahead if length]
-            starts, stops = ([span[k] for span in spans] for k in (0, 1))
-            found = store.cat_ranges([key] * len(spans), starts, stops) if spans else []
-            ready = {s: b for s, b in zip(spans, found, strict=True) if isinstance(b, bytes)}
-            yield lambda at, n: ready.get((at, at + n)) or store.cat_file(key, start=at, end=at + n)
+            yield self._remote(ahead)
             return
         with self.open() as handle:
             yield lambda at, length: os.pread(handle.fileno(), length, at)
+
+    def _remote(self, ahead: Iterable[tuple[int, int]]) -> Fetch:
+        store, key = cast(Any, self.path).fs, cast(Any, self.path).path
+        spans = [(int(at), int(at + length)) for at, length in ahead if length]
+        starts, stops = ([span[k] for span in spans] for k in (0, 1))
+        found = store.cat_ranges([key] * len(spans), starts, stops) if spans else []
+        ready = {s: data for s, data in zip(spans, found, strict=True) if isinstance(data, bytes)}
+
+        def fetch(at: int, length: int) -> bytes:
+            data = ready.get((at, at + length)) or store.cat_file(key, start=at, end=at + length)
+            if len(data) > length:
+                raise InputError(f"{self.name}: the server sends only whole files; download it")
+            return data
+
+        return fetch
 
     def _check(self, status: os.stat_result) -> None:
         if (status.st_size, str(status.st_mtime_ns)) != (self.size, self.modified):

@@ -8,6 +8,7 @@ from tilegraph.io.image import Meta
 MAX_SIDE = 2**22  # pixels along y or x: a metre of slide at 0.25 micrometres
 MAX_CHANNELS = 1024
 MAX_PLANES = 2**24  # frames times slices
+MAX_PAGES = 2**22  # planes times channels in an OME-TIFF, whose index is held in memory
 MAX_BYTES = 2**44  # the whole image, decoded
 MAX_PIECE = 2**31  # bytes that must be decoded in one piece: a tile, a chunk, a whole JPEG
 

@@ -172,7 +172,7 @@ def _bands(png: _Png, meta: Meta) -> Bands:
             whole = np.empty((png.height, png.width, png.samples), meta.dtype)
             for top, left, down, across in _PASSES if png.interlaced else [(0, 0, 1, 1)]:
                 part = whole[top::down, left::across]
-                for y, rows in _rows(png, inflater, *part.shape[:2], step):
+                for y, rows in _rows(png, inflater, len(part), part.shape[1], step):
                     part[y : y + len(rows)] = rows
             yield from whole_bands(upright(png.shown(whole), png.orientation), meta)
         else:

@@ -16,13 +16,14 @@ from tilegraph.io.paths import is_local
 from tilegraph.io.raster import Raster
 from tilegraph.region import Region
 
-_BLOCK = 512
+_BLOCK = 256
+_ON_A_GRID = ("dicom", "philips")  # others stitch their tiles at fractional offsets
 _opening = threading.Lock()
 
 
 class SlideRaster(Raster):
     """OpenSlide places a region by full-resolution coordinates, and resamples it by the fraction
-    that is left over. So levels are read in fixed blocks: each pixel has one value, however asked.
+    that is left over. Where there is one, fixed blocks are read, so each pixel has one value.
     """
 
     channels, dtype = 3, np.dtype(np.uint8)
@@ -31,18 +32,20 @@ class SlideRaster(Raster):
         self.file, self.mark, self.level = file, mark, level
         self.shape = (1, *slide.level_dimensions[level][::-1])
         self.factor = slide.level_downsamples[level]
+        self.exact = self.factor.is_integer() and slide.properties["openslide.vendor"] in _ON_A_GRID
         self.background = tuple(
             bytes.fromhex(slide.properties.get("openslide.background-color", "FFFFFF"))
         )
 
     def read(self, region: Region) -> np.ndarray:
         pixels = np.empty((3, *region.shape), np.uint8)
+        side = 4 * _BLOCK if self.exact else _BLOCK
         what = f"level {self.level} is damaged at {region}"
         with blamed_on(self.file.name, what), self.file.open():  # which notices a replaced file
             with _opening:
                 slide = _slide(self.file, self.mark)
             try:
-                for piece in region.pieces((1, _BLOCK, _BLOCK)):
+                for piece in region.pieces((1, side, side)):
                     pixels[:, *piece.within(region)] = self._piece(slide, piece)
             except openslide.OpenSlideError:
                 _slide.cache_clear()  # a handle that has failed once fails for good
@@ -50,7 +53,7 @@ class SlideRaster(Raster):
         return pixels
 
     def _piece(self, slide: Any, piece: Region) -> np.ndarray:
-        block = piece.coarser(_BLOCK).finer(_BLOCK) & Region.of(self.shape)
+        block = piece if self.exact else piece.coarser(_BLOCK).finer(_BLOCK) & Region.of(self.shape)
         corner = [round(block.start[axis] * self.factor) for axis in (2, 1)]
         found = np.asarray(slide.read_region(corner, self.level, block.shape[:0:-1]))
         *colours, opacity = found.transpose(2, 0, 1)[:, None][:, *piece.within(block)]
@@ -79,8 +82,8 @@ def open_slide(file: InputFile, kind: str) -> Source:
     with blamed_on(file.name, cause), openslide.OpenSlide(file.path) as slide:
         properties = slide.properties
         for level, size in enumerate(slide.level_dimensions):  # OpenSlide opens a cut DICOM file
-            corner = [int((n - 1) * slide.level_downsamples[level]) for n in size]
-            slide.read_region(corner, level, (1, 1))
+            x, y = (int((n - 1) * slide.level_downsamples[level]) for n in size)
+            slide.read_region((x, y), level, (1, 1))
         mark = fingerprint.of_parts(file.path.parent, _parts(file.path, properties), named=False)
         levels = tuple(SlideRaster(file, mark, slide, k) for k in range(slide.level_count))
         y, x = (units.micrometres(properties.get(f"openslide.mpp-{a}"), "um") for a in "yx")

@@ -29,7 +29,8 @@ def open_still(file: InputFile, kind: str, *, indexed: bool) -> Source | None:
         if kind == "JPEG2000":
             dtype, bits = _jpeg2000_depth(handle)
         channels = Pillow.getmodebands(mode)
-        mpp = units.from_density(*map(float, picture.info.get("dpi", (0, 0))[::-1]), "inch")
+        across, down = picture.info.get("dpi", (0, 0))
+        mpp = units.from_density(float(down), float(across), "inch")
         meta = Meta(
             height, width, dtype, channels, rgb="RGB" in mode, alpha="A" in mode, bits=bits, mpp=mpp
         )

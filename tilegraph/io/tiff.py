@@ -52,8 +52,7 @@ def open_tiff(file: InputFile, wanted: str | None, *, indexed: bool) -> Source |
             )
         meta = axes.meta(colour.dtype, rgb=colour.rgb, alpha=colour.alpha, bits=colour.bits)
         meta = described(image, replace(meta, channels=colour.channels, warnings=warnings))
-        orientation = int(page.tags.valueof("Orientation", 1))
-        orientation = orientation if 1 <= orientation <= 8 else 1
+        orientation = _orientation(image)
         meta = upright_meta(meta, orientation)
         check_size(file.name, meta)
         _check_length(file, images)
@@ -98,6 +97,12 @@ def _stated(image: Any) -> str | None:
     if image.kind == "shaped" and image.axes.endswith("QYX") and image.shape[-1] > 4:
         return None
     return "".join(_LETTERS.get(letter, UNKNOWN) for letter in image.axes)
+
+
+def _orientation(image: Any) -> int:
+    """Slide viewers and ImageJ ignore the tag, and coordinates must agree with theirs."""
+    stated = image.keyframe.tags.valueof("Orientation")
+    return int(stated) if stated in range(1, 9) and image.kind not in _KINDS else 1
 
 
 def _check_length(file: InputFile, images: list[Any]) -> None:
@@ -153,7 +158,8 @@ def _fingerprint(file: InputFile, level: Level | None, meta: Meta) -> str:
     if len(paths := {each.path for each in (file, *level.files)}) > 1:
         return fingerprint.of_parts(file.path.parent, paths)
     varied = level.tiles.compressed and np.unique(level.tiles.lengths).size > 100
-    contents = level.tiles.lengths.tobytes() + repr(meta).encode() if varied else b""
+    stated = repr((meta.sizes, meta.mpp, meta.channel_names)).encode()
+    contents = level.tiles.lengths.tobytes() + stated if varied else b""
     return fingerprint.of_file(file, contents)
 
 

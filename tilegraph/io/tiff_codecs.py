@@ -38,11 +38,12 @@ def decoder(page: Any) -> Decoder:
 def _strict_jpeg(key: Any, tables: bytes | None, header: bytes | None, general: Decoder) -> Decoder:
     start = _START + _STORED_AS_RGB * (key.photometric == _RGB) + (tables or b"")[2:-2]
     size = key.tilelength or key.rowsperstrip, key.tilewidth or key.imagewidth
+    count = key.shaped[-1]  # the closure must not keep the page, and so the whole header, alive
 
     def decode(data: bytes, index: int) -> np.ndarray:
         # An NDPI level is one JPEG, and its tiles are the runs between restart markers.
         stream = header + data[:-2] + _END if header else start + data[2:]
-        samples = decode_jpeg(stream, size, key.shaped[-1])
+        samples = decode_jpeg(stream, size, count)
         return general(data, index) if samples is None else samples
 
     return decode

@@ -6,21 +6,23 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from tilegraph.io.axes import Axes
-from tilegraph.io.files import InputFile, blamed_on
+from tilegraph.io.files import Fetch, InputFile, blamed_on
 from tilegraph.io.pixels import upright
 from tilegraph.io.raster import Raster
+from tilegraph.io.recent import RecentTiles
 from tilegraph.io.streams import Bands
 from tilegraph.io.tiff_colour import Colour
 from tilegraph.io.tiff_series import parsed
 from tilegraph.io.tiff_tiles import Tiles
 from tilegraph.region import Region
 
-_parsing = threading.Lock()
+_parsing, _recent = threading.Lock(), RecentTiles()
 
 
 @dataclass(frozen=True)
@@ -48,30 +50,41 @@ class Level:
         flat = [1 if a in "yx" else n for a, n in zip(axes.letters, axes.shape, strict=True)]
         numbers = np.arange(tiles.planes * tiles.samples).reshape(flat)
         self._numbers = axes.arrange(numbers)[:, :, 0, 0]  # of each (channel, depth)
+        self._token = object()
 
     def read(self, region: Region) -> np.ndarray:
         tiles, (_, y0, x0), (_, y1, x1) = self.tiles, region.start, region.stop
         block = np.empty((len(self._numbers), *region.shape), self.colour.stored)
         rows, columns = _spans(y0, y1, tiles.rows), _spans(x0, x1, tiles.columns)
+        under = np.s_[
+            y0 // tiles.rows : -(-y1 // tiles.rows), x0 // tiles.columns : -(-x1 // tiles.columns)
+        ]
         missing = []
-        for plane, targets in self._planes(region.slices[0]).items() if region.size else ():
-            box = (
-                plane,
-                slice(rows[0][0], rows[-1][0] + 1),
-                slice(columns[0][0], columns[-1][0] + 1),
+        for plane, targets in self._planes(region.slices[0]).items():
+            ahead = zip(
+                tiles.offsets[plane][under].flat, tiles.lengths[plane][under].flat, strict=True
             )
-            ahead = zip(tiles.offsets[box].flat, tiles.lengths[box].flat, strict=True)
             with self.files[plane].ranges(ahead) as fetch:
-                for row, from_y, to_y in rows:
-                    for column, from_x, to_x in columns:
-                        if not tiles.lengths[plane, row, column]:
-                            missing += [(c, d, to_y, to_x) for _, c, d in targets]
-                            continue
-                        with self._blame(plane, row, column):
-                            tile = tiles.decode(fetch, plane, row, column)
-                        for sample, channel, depth in targets:
-                            block[channel, depth, to_y, to_x] = tile[from_y, from_x, sample]
+                for (row, from_y, to_y), (column, from_x, to_x) in product(rows, columns):
+                    if not tiles.lengths[plane, row, column]:
+                        missing += [(c, d, to_y, to_x) for _, c, d in targets]
+                        continue
+                    # Regions come in raster order, so their neighbours share these.
+                    side = not columns[0][0] + 1 < column < columns[-1][0] - 1
+                    shared = side or row in (rows[0][0], rows[-1][0])
+                    tile = self._tile(fetch, (plane, row, column), keep=shared and tiles.compressed)
+                    for sample, channel, depth in targets:
+                        block[channel, depth, to_y, to_x] = tile[from_y, from_x, sample]
         return self._finished(block, missing)
+
+    def _tile(self, fetch: Fetch, at: tuple[int, int, int], *, keep: bool) -> np.ndarray:
+        tile = _recent.get((self._token, at))
+        if tile is None:
+            with self._blame(*at):
+                tile = self.tiles.decode(fetch, *at)
+            if keep:
+                _recent.put((self._token, at), tile)
+        return tile
 
     def bands(self, rows: int) -> Bands:
         """Each strip is decoded once, and handed over `rows` at a time."""
@@ -122,9 +135,9 @@ class Level:
             block[box] = 0
         shown = self.colour.apply(block)
         background = self.colour.background
-        for channel, *box in missing:
+        for channel, *where in missing:
             which = slice(channel, channel + 1) if len(shown) == len(block) else slice(None)
-            shown[which, *box] = background[which, None, None]
+            shown[which, *where] = background[which, None, None]
         return shown
 
     def _blame(self, plane: int, row: int, column: int) -> AbstractContextManager[None]:

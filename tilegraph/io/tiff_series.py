@@ -1,6 +1,7 @@
 """Parsing a TIFF: which of its images is the image, and which others are its smaller levels."""
 
 import logging
+import math
 import re
 import threading
 from collections.abc import Iterator
@@ -10,13 +11,14 @@ from typing import Any
 import tifffile
 
 from tilegraph.errors import InputError
+from tilegraph.io.channels import NOT_THE_IMAGE
 from tilegraph.io.files import InputFile, blamed_on
+from tilegraph.io.limits import MAX_PAGES
 from tilegraph.io.paths import is_local
 
-_EXTRA = re.compile(r"^\s*(label|macro|thumbnail|overview|map)\b", re.IGNORECASE | re.MULTILINE)
 # A lost page, or a lost tag that decoding depends on.
 _DAMAGE = re.compile(
-    r"invalid (page offset|offset to first)|corrupted"
+    r"invalid (page offset|offset to first)|corrupted (tag|IFD)"
     r"|TiffTag (25[6-9]|27[3789]|32[0-5]|33[089]|347) "
 )
 
@@ -44,8 +46,14 @@ def parsed(file: InputFile) -> Iterator[list[Any]]:
         stack.enter_context(blamed_on(file.name, "a truncated or damaged TIFF"))
         handle = stack.enter_context(file.open())
         # By path, tifffile can find the other files of an OME-TIFF.
-        tiff = stack.enter_context(tifffile.TiffFile(file.path if is_local(file.path) else handle))
+        given = file.path if is_local(file.path) else handle
+        tiff = stack.enter_context(tifffile.TiffFile(given))
+        _check_planes(file.name, tiff)
         images = _images(tiff)
+        if images and _is_misdescribed(images[0]):
+            handle.seek(0)
+            tiff = stack.enter_context(tifffile.TiffFile(given, is_imagej=False, is_shaped=False))
+            images = _images(tiff)
         for message in complaints.messages:
             cause = re.sub(r"^<tifffile[^>]*> ", "", message)
             if _DAMAGE.search(message):
@@ -56,7 +64,19 @@ def parsed(file: InputFile) -> Iterator[list[Any]]:
                 )
         if not images:
             raise ValueError("it holds no image")
+        if _is_cut_stack(tiff, images[0]):
+            raise ValueError("the stack ends early")
         yield images
+
+
+def _check_planes(name: str, tiff: Any) -> None:
+    """Before tifffile makes a list as long as the OME-XML asks for."""
+    for tag in re.findall(r"<(?:\w+:)?(?:Pixels|TiffData)\s[^>]*", tiff.ome_metadata or ""):
+        counts = re.findall(
+            r"(?:Size[ZCT]|PlaneCount|NumPlanes)=[\"'](\d+)", tag.replace("PhysicalSize", "")
+        )
+        if math.prod(map(int, counts)) > MAX_PAGES:
+            raise InputError(f"{name}: too large: it lists more than {MAX_PAGES:,} TIFF pages")
 
 
 def _images(tiff: Any) -> list[Any]:
@@ -67,6 +87,21 @@ def _images(tiff: Any) -> list[Any]:
         pages, shape = [image[0] for image in images], (len(images), *first.shape)
         return [tifffile.TiffPageSeries(pages, shape, first.dtype, "I" + first.axes, kind="stack")]
     return images
+
+
+def _is_misdescribed(image: Any) -> bool:
+    """Pages that a program took from a stack, along with the description of the whole."""
+    page = image.keyframe
+    stack = image.kind in ("imagej", "shaped") and not page.is_final
+    return stack and min(len(image), len(image.parent.pages)) * page.size != image.size
+
+
+def _is_cut_stack(tiff: Any, image: Any) -> bool:
+    """ImageJ lists one page of a long stack; if the rest is too short, tifffile reads only that."""
+    page = image.keyframe
+    if not tiff.is_imagej or image.kind != "generic" or len(tiff.pages) > 1:
+        return False
+    return page.offset < page.dataoffsets[0] < tiff.filehandle.size - page.nbytes
 
 
 def sort_out(images: list[Any]) -> tuple[list[int], int]:
@@ -86,8 +121,8 @@ def sort_out(images: list[Any]) -> tuple[list[int], int]:
 def _is_extra(image: Any) -> bool:
     """A label, macro or thumbnail picture. tifffile names an Aperio file's by position alone."""
     page = image.keyframe
-    named = image.kind != "svs" and _EXTRA.match(image.name or "")
-    return bool(named or _EXTRA.search(page.description[:200]))
+    named = image.kind != "svs" and NOT_THE_IMAGE.match(image.name or "")
+    return bool(named or NOT_THE_IMAGE.search(page.description[:200]))
 
 
 def _is_level(image: Any, full: Any) -> bool:

@@ -85,6 +85,7 @@ class Tiles:
         count = self.planes_per_page * math.prod(self.grid)
         if any(min(len(p.dataoffsets), len(p.databytecounts)) < count for p in pages if p):
             raise InputError(f"{name}: damaged: it lists too few {self.kind}s for its size")
+        check_piece(name, 16 * len(pages) * count, f"its list of {self.kind}s")
         tables = np.zeros((2, len(pages), count), np.int64)
         for index, page in enumerate(pages):
             if page:

@@ -100,7 +100,7 @@ def _encoded(samples: np.ndarray, tile: tuple[int, ...], differenced: bool) -> b
             target[:, 0], target[:, 1:] = plane[:, 0], plane[:, 1:] - plane[:, :-1]
         else:
             target[...] = plane
-    return bytes(imagecodecs.deflate_encode(stored, level=1))
+    return bytes(imagecodecs.deflate_encode(stored.tobytes(), level=1))
 
 
 def _ome(meta: Meta, samples: int, provenance: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """OME-Zarr, bioformats2raw's layout of it, and plain zarr arrays, read in place."""
 
+import itertools
 import json
+import math
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +16,7 @@ from tilegraph.errors import InputError
 from tilegraph.io import fingerprint, units
 from tilegraph.io.arrays import describe, open_array
 from tilegraph.io.axes import UNKNOWN, Axes, resolve
-from tilegraph.io.channels import with_names
+from tilegraph.io.channels import NOT_THE_IMAGE, with_names
 from tilegraph.io.files import blamed_on
 from tilegraph.io.image import LabelClass, Meta, Source
 from tilegraph.io.limits import check_piece
@@ -32,7 +34,7 @@ class ZarrRaster(Raster):
         self.axes = Axes(letters, array.shape)
         self.channels, self.shape = self.axes.size("c"), self.axes.extent
         self.dtype = working_dtype(name, array.dtype)
-        check_piece(name, int(np.prod(array.chunks, dtype=float)) * self.dtype.itemsize, "a chunk")
+        check_piece(name, math.prod(array.chunks) * self.dtype.itemsize, "a chunk")
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_array"}
@@ -67,15 +69,31 @@ def open_zarr(path: Path, name: str, wanted: str | None) -> Source:
         if "multiscales" in ome:
             return _multiscale(path, name, node, wanted)
         if "bioformats2raw.layout" in ome and "plate" not in ome:
-            source = open_zarr(path / "0", name, wanted)
-            source.reader += ", bioformats2raw layout"
-            return source
+            return _bioformats(path, name, node, wanted)
         inside = [well["path"] + "/0" for well in ome.get("plate", {}).get("wells", [])]
         inside = inside or sorted(node.keys())
     if len(inside) == 1:
         return open_zarr(path / inside[0], name, wanted)
     hint = f"; name one of its members, such as {name.rstrip('/')}/{inside[0]}" if inside else ""
     raise InputError(f"{name}: a zarr group that is not one image{hint}")
+
+
+def _bioformats(path: Path, name: str, group: Any, wanted: str | None) -> Source:
+    """Each of a file's images is a numbered group, the label and macro pictures among them."""
+    areas: dict[str, int] = {}
+    for key in map(str, itertools.count()):
+        if (member := group.get(key)) is None:
+            break
+        pyramid = _ome(member)["multiscales"][0]
+        if not areas or not NOT_THE_IMAGE.match(pyramid.get("name") or ""):
+            areas[key] = math.prod(member[pyramid["datasets"][0]["path"]].shape[-2:])
+    key = max(areas, key=areas.__getitem__)
+    source = _multiscale(path / key, name, group[key], wanted)
+    source.reader += ", bioformats2raw layout"
+    if len(areas) > 1:
+        warning = f"it holds {len(areas)} images; only {name.rstrip('/')}/{key} is read"
+        source.meta = replace(source.meta, warnings=(*source.meta.warnings, warning))
+    return source
 
 
 def _store(path: Path) -> Any:

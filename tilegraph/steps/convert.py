@@ -14,7 +14,7 @@ from tilegraph.engine.sizing import Needs
 from tilegraph.errors import InputError
 from tilegraph.io.fingerprint import combined
 from tilegraph.io.image import Image, Meta, Source
-from tilegraph.io.ngff import level_count, write_group, write_label_list
+from tilegraph.io.ngff import level_count, read_provenance, write_group, write_label_list
 from tilegraph.io.open import open_source
 from tilegraph.io.tiles import TileArray
 from tilegraph.io.views import Halved
@@ -36,7 +36,8 @@ class _Labels(InputFile):
         if not (self.path and (self.path / "summary.json").exists()):
             stem = self.path.name.partition(".")[0] if self.path else ""
             return {stem or "labels": open_source(self.source, indexed=True)}
-        paths = sorted(self.path.glob(f"*{_SUFFIX}"))
+        # Finished ones only, since this command's own output may be growing among them.
+        paths = sorted(filter(read_provenance, self.path.glob(f"*{_SUFFIX}")))
         found = {path.name.removesuffix(_SUFFIX): open_source(path) for path in paths}
         found = {name: source for name, source in found.items() if source.meta.classes is not None}
         if not found:
