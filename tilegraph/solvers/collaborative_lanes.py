@@ -1,0 +1,186 @@
+"""Short float32 vectors for kernels, held in registers. An 8 x 8 patch is one vector of 64.
+
+numba vectorises long loops only, and a patch's rows are short. LLVM cuts these vectors to fit any
+processor, and no sum is reordered. Arrays are C-contiguous float32, indexed flat and unchecked.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+SIDE = 8
+AREA = SIDE * SIDE
+
+
+class Lanes(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"Lanes({count})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, _vector(kind.count))
+
+
+def _vector(count: int) -> ir.VectorType:
+    return ir.VectorType(ir.FloatType(), count)
+
+
+def _pick(builder: Any, first: Any, lanes: Any, second: Any = None) -> Any:
+    lanes = list(lanes)
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+    return builder.shuffle_vector(first, second or first, mask)
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, count: int) -> Any:
+    """A vector as it is, or a number in every lane."""
+    if isinstance(kind, Lanes):
+        return value
+    number = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_vector(1)(None), number, ir.IntType(32)(0))
+    return _pick(builder, first, [0] * count)
+
+
+def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    name, kind = f"llvm.fmuladd.v{a.type.count}f32", ir.FunctionType(a.type, [a.type] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, c])
+
+
+def _places(context: Any, builder: Any, signature: Any, args: Any, count: int, rows: int) -> Any:
+    """Pointers to `rows` vectors, for the arguments (array, at) or (array, at, stride)."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    at = context.cast(builder, args[1], signature.args[1], types.intp)
+    for row in range(rows):
+        if row:
+            at = builder.add(at, context.cast(builder, args[2], signature.args[2], types.intp))
+        yield builder.bitcast(builder.gep(data, [at]), _vector(count).as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, at: Any, count: Any) -> Any:
+    """`count`, a constant, values from `at` on."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (place,) = _places(context, builder, signature, args, count.literal_value, 1)
+        return builder.load(place, align=4)
+
+    if isinstance(count, types.IntegerLiteral):
+        return Lanes(count.literal_value)(array, at, count), build
+    return None
+
+
+@intrinsic
+def store(typing: Any, array: Any, at: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (place,) = _places(context, builder, signature, args, value.count, 1)
+        builder.store(args[2], place, align=4)
+
+    return types.void(array, at, value), build
+
+
+@intrinsic
+def load_patch(typing: Any, array: Any, at: Any, stride: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = _places(context, builder, signature, args, SIDE, SIDE)
+        parts = [builder.load(place, align=4) for place in places]
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_pick(builder, a, range(2 * a.type.count), b) for a, b in pairs]
+        return parts[0]
+
+    return Lanes(AREA)(array, at, stride), build
+
+
+@intrinsic
+def add_patch(typing: Any, array: Any, at: Any, stride: Any, patch: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for row, place in enumerate(_places(context, builder, signature, args, SIDE, SIDE)):
+            part = _pick(builder, args[3], range(row * SIDE, (row + 1) * SIDE))
+            builder.store(builder.fadd(builder.load(place, align=4), part), place, align=4)
+
+    return types.void(array, at, stride, patch), build
+
+
+@intrinsic
+def product(typing: Any, left: Any, right: Any) -> Any:
+    """Of two patches, as matrices."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = None
+        for k in range(SIDE):
+            column = _pick(builder, args[0], (i - i % SIDE + k for i in range(AREA)))
+            row = _pick(builder, args[1], (k * SIDE + i % SIDE for i in range(AREA)))
+            result = _fused(builder, column, row, result) if k else builder.fmul(column, row)
+        return result
+
+    return left(left, right), build
+
+
+@intrinsic
+def plus_square(typing: Any, start: Any, value: Any) -> Any:
+    """`start + value * value`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _fused(
+            builder, args[1], args[1], _spread(context, builder, args[0], start, value.count)
+        )
+
+    return value(start, value), build
+
+
+@intrinsic
+def exceeds(typing: Any, value: Any, limit: Any) -> Any:
+    """1 where the value is above the limit, else 0."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        limits = _spread(context, builder, args[1], limit, value.count)
+        return builder.uitofp(builder.fcmp_ordered(">", args[0], limits), args[0].type)
+
+    return value(value, limit), build
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """The sum of the lanes, by halves."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rest = args[0]
+        while (count := rest.type.count) > 1:
+            halves = (_pick(builder, rest, range(k, k + count // 2)) for k in (0, count // 2))
+            rest = builder.fadd(*halves)
+        return builder.extract_element(rest, ir.IntType(32)(0))
+
+    return types.float32(value), build
+
+
+def _define(function: Any, instruction: str) -> None:
+    """An operator, lane by lane; either side may be a number."""
+
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        kind = a if isinstance(a, Lanes) else b
+
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = zip(args, signature.args, strict=True)
+            sides = (_spread(context, builder, value, own, kind.count) for value, own in pairs)
+            return getattr(builder, instruction)(*sides)
+
+        return kind(a, b), build
+
+    @overload(function)
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+        if isinstance(a, Lanes) or isinstance(b, Lanes):
+            return lambda a, b: apply(a, b)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
