@@ -15,16 +15,20 @@ from tilegraph.region import Region
 _SUFFIXES = ".png .jpg .jpeg .tif .tiff .bmp .webp .gif .jp2 .ppm .pgm .pbm .npy".split()  # noqa: SIM905
 
 
-def open_frames(path: Path, name: str) -> Source:
+def frame_files(path: Path) -> list[Path]:
     found = [p for p in path.iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] != "."]
-    files = natsorted(found, lambda file: (file.stem, file.name), alg=ns.IGNORECASE)
+    return natsorted(found, lambda file: (file.stem, file.name), alg=ns.IGNORECASE)
+
+
+def open_frames(path: Path, name: str, *, indexed: bool = False) -> Source:
+    files = frame_files(path)
     if not files:
         raise InputError(f"{name}: the folder holds no frames (PNG, JPEG, TIFF or other images)")
-    first = _open_frame(files[0]).meta
+    first = _open_frame(files[0], indexed).meta
 
     def bands() -> Bands:
         for index, file in enumerate(files):
-            frame = _open_frame(file)
+            frame = _open_frame(file, indexed)
             if _kind(frame.meta) != _kind(first):
                 raise InputError(
                     f"{name}: its frames differ: {file.name} is {_kind(frame.meta)}, "
@@ -37,8 +41,8 @@ def open_frames(path: Path, name: str) -> Source:
     return Streamed(name, "folder of frames", replace(first, frames=len(files)), bands=bands)
 
 
-def _open_frame(file: Path) -> Source:
-    frame = open_source(file)
+def _open_frame(file: Path, indexed: bool) -> Source:
+    frame = open_source(file, indexed=indexed)
     if frame.meta.shape[0] > 1:
         raise InputError(f"{file}: a frame is one plane, and this holds {frame.meta.shape[0]}")
     return frame
