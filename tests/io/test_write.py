@@ -47,11 +47,12 @@ def test_a_colour_pyramid(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "f4", "f8"])
-def test_five_axes(tmp_path, dtype):
+def test_five_axes(tmp_path, monkeypatch, dtype):
+    monkeypatch.setattr("tilegraph.io.tiff_write.BAND_BYTES", 1)
     block = noise((5, 6, 21, 530), dtype)
     names = ("DAPI", "CD8 <µ>", "a & b", '"x"', "e")
     image = image_of(block, 2, frames=2, slices=3, channel_names=names, slice_um=2.0, fps=4.0)
-    write_file(tmp_path / "a.tif", image, MADE)
+    write_file(tmp_path / "a.tif", image, MADE, cores=2)
     expected = np.moveaxis(block.reshape(5, 2, 3, 21, 530), 0, 2)
     assert gap(tifffile.imread(tmp_path / "a.tif"), expected) == 0
     assert open_source(tmp_path / "a.tif").meta == image.meta

@@ -2,7 +2,10 @@
 
 import re
 import tempfile
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +32,7 @@ def check_tiff(path: Path, meta: Meta) -> None:
         raise InputError(f"{path}: OME-TIFF cannot hold {meta.dtype}; write .zarr instead")
 
 
-def write_tiff(path: Path, image: Image, provenance: dict[str, Any]) -> None:
+def write_tiff(path: Path, image: Image, provenance: dict[str, Any], threads: int) -> None:
     """Lossless. Smaller levels are SubIFDs, where Bio-Formats and QuPath look for them."""
     meta = image.meta
     samples = meta.channels if meta.rgb and meta.channels == 3 + meta.alpha else 1
@@ -48,7 +51,7 @@ def write_tiff(path: Path, image: Image, provenance: dict[str, Any]) -> None:
                 options["resolution"] = [1e4 / (n * 2**number) for n in meta.mpp[::-1]]
                 options["resolutionunit"] = "centimeter"
             writer.write(
-                _in_file_order(level, (*tile, samples), differenced, draft.parent),
+                _in_file_order(_Pages(level, (*tile, samples), differenced), threads, draft.parent),
                 shape=shape + (samples,) * (samples > 1),
                 dtype=meta.dtype,
                 tile=tile,
@@ -60,47 +63,72 @@ def write_tiff(path: Path, image: Image, provenance: dict[str, Any]) -> None:
             )
 
 
-def _in_file_order(
-    level: Raster, tile: tuple[int, ...], differenced: bool, folder: Path
-) -> Iterator[bytes]:
+@dataclass(frozen=True)
+class _Pages:
+    """One level, as the pages that each of its planes becomes."""
+
+    level: Raster
+    tile: tuple[int, ...]  # y, x, samples
+    differenced: bool
+
+    @property
+    def count(self) -> int:
+        return self.level.channels // self.tile[2]
+
+    def runs(self, plane: Region) -> Iterator[Region]:
+        """Rows of tiles, cut short enough to hold."""
+        size = math.prod(self.tile) * self.count * self.level.dtype.itemsize
+        return plane.pieces((1, self.tile[0], self.tile[1] * max(BAND_BYTES // size, 1)))
+
+    def encode(self, run: Region) -> list[tuple[int, bytes]]:
+        """Each tile of a run, with the page that it belongs to."""
+        pages = list(enumerate(np.split(self.level.read(run)[:, 0], self.count)))
+        return [
+            (number, self._deflated(page[:, :, left : left + self.tile[1]]))
+            for left in range(0, run.shape[2], self.tile[1])
+            for number, page in pages
+        ]
+
+    def _deflated(self, samples: np.ndarray) -> bytes:
+        stored = np.zeros(self.tile, samples.dtype)
+        for index, plane in enumerate(samples):
+            target = stored[: plane.shape[0], : plane.shape[1], index]
+            if self.differenced:
+                target[:, 0], target[:, 1:] = plane[:, 0], plane[:, 1:] - plane[:, :-1]
+            else:
+                target[...] = plane
+        return bytes(imagecodecs.deflate_encode(stored.tobytes(), level=1))
+
+
+def _in_file_order(pages: _Pages, threads: int, folder: Path) -> Iterator[bytes]:
     """A raster gives all channels at once, but the file wants one page after another.
 
     So later pages wait, compressed, in a temporary file, and no pixel is read twice.
     """
-    pages = level.channels // tile[2]
-    for plane in Region.of(level.shape).pieces((1, *level.shape[1:])):
+    shape = pages.level.shape
+    for plane in Region.of(shape).pieces((1, *shape[1:])):
         with tempfile.TemporaryFile(dir=folder) as spool:
-            waiting: list[list[tuple[int, int]]] = [[] for _ in range(pages)]
-            for block in _blocks(level, plane, tile):
-                for page, samples in enumerate(np.split(block, pages)):
-                    data = _encoded(samples, tile, differenced)
-                    if page:
-                        waiting[page].append((spool.tell(), spool.write(data)))
-                    else:
-                        yield data
+            waiting: list[list[tuple[int, int]]] = [[] for _ in range(pages.count)]
+            for page, data in _encoded(pages, plane, threads):
+                if page:
+                    waiting[page].append((spool.tell(), spool.write(data)))
+                else:
+                    yield data
             for at, length in (span for spans in waiting for span in spans):
                 spool.seek(at)
                 yield spool.read(length)
 
 
-def _blocks(level: Raster, plane: Region, tile: tuple[int, ...]) -> Iterator[np.ndarray]:
-    rows, columns, _ = tile
-    across = max(BAND_BYTES // (rows * columns * level.channels * level.dtype.itemsize), 1)
-    for run in plane.pieces((1, rows, columns * across)):
-        block = level.read(run)[:, 0]
-        for left in range(0, block.shape[2], columns):
-            yield block[:, :, left : left + columns]
-
-
-def _encoded(samples: np.ndarray, tile: tuple[int, ...], differenced: bool) -> bytes:
-    stored = np.zeros(tile, samples.dtype)
-    for index, plane in enumerate(samples):
-        target = stored[: plane.shape[0], : plane.shape[1], index]
-        if differenced:
-            target[:, 0], target[:, 1:] = plane[:, 0], plane[:, 1:] - plane[:, :-1]
-        else:
-            target[...] = plane
-    return bytes(imagecodecs.deflate_encode(stored.tobytes(), level=1))
+def _encoded(pages: _Pages, plane: Region, threads: int) -> Iterator[tuple[int, bytes]]:
+    """In order, with no more than one run in hand for each thread, and one spare."""
+    pending: deque[Future[list[tuple[int, bytes]]]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for run in pages.runs(plane):
+            pending.append(pool.submit(pages.encode, run))
+            if len(pending) > threads:
+                yield from pending.popleft().result()
+        while pending:
+            yield from pending.popleft().result()
 
 
 def _ome(meta: Meta, samples: int, provenance: dict[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from tilegraph.errors import InputError
 from tilegraph.io.image import Image, Meta
 
 _TIFF, _VIDEO = (".tif", ".tiff"), (".mp4", ".mkv")
+_MOST_THREADS = 8
 
 
 def check_writable(path: Path, meta: Meta) -> None:
@@ -28,8 +29,11 @@ def check_writable(path: Path, meta: Meta) -> None:
         raise InputError(f"{path}: the output must end in .zarr, .tif, .png, .mp4 or .mkv")
 
 
-def write_file(path: Path, image: Image, provenance: dict[str, Any]) -> None:
-    """Write in bounded memory. The file appears whole or not at all."""
+def write_file(path: Path, image: Image, provenance: dict[str, Any], *, cores: int = 1) -> None:
+    """Write in bounded memory. The file appears whole or not at all.
+
+    A TIFF is compressed on up to `cores` threads, each of which holds about 40 MB.
+    """
     check_writable(path, image.meta)
     suffix = path.suffix.lower()
     if suffix == ".png":
@@ -39,7 +43,7 @@ def write_file(path: Path, image: Image, provenance: dict[str, Any]) -> None:
     elif suffix in _TIFF:
         from tilegraph.io.tiff_write import write_tiff
 
-        write_tiff(path, image, provenance)
+        write_tiff(path, image, provenance, min(cores, _MOST_THREADS))
     else:
         from tilegraph.io.video import write_video
 
