@@ -1,5 +1,6 @@
 """Tiled, pyramidal OME-TIFF, written a few tiles at a time."""
 
+import math
 import re
 import tempfile
 from collections import deque
