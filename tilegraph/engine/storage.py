@@ -111,7 +111,10 @@ class Shelf:
         if self._folder is None:
             self._held[str(key)] = pack(value)
             return
-        file, data = self._file(self._folder, key), pack(value)
+        self.write(self._file(self._folder, key), pack(value))
+
+    def write(self, file: Path, data: bytes) -> None:
+        """Write any file from a task, so that a resumed run checks it and can write it again."""
         _check(self._lease)
         write_whole(file, data)
         _acknowledge(file, len(data))

@@ -1,0 +1,40 @@
+"""`denoise --method wavelet`: frame by frame, from the maxima that a rule selects."""
+
+import numpy as np
+
+from tilegraph.engine import Tile
+from tilegraph.engine.sizing import Needs
+from tilegraph.io.image import Image, Meta
+from tilegraph.solvers.maxima_select import Rule
+from tilegraph.solvers.maxima_shrink import decorrelate, shrink, shrink_reach
+from tilegraph.steps import wavelets
+from tilegraph.steps.context import Context
+
+_SCALES = 4
+
+
+def denoise_wavelet(context: Context, sigma: float | np.ndarray, rule: Rule) -> Image:
+    """`sigma` is the noise in the file's units: one value, or one for each channel."""
+    opponent = context.meta.rgb and context.meta.channels == 3
+    if opponent:  # mixing the channels mixes their noise
+        sigma = float(np.sqrt(np.mean(np.square(sigma))))
+    analyser = wavelets.Analyser(
+        _SCALES, shrink_reach(_SCALES), opponent=opponent, stand_in=wavelets.stand_in(context)
+    )
+    selection = wavelets.fit_selection(context, analyser, rule)
+
+    def solve(tile: Tile, block: np.ndarray) -> np.ndarray:
+        out = tile.crop(block).copy()
+        for d, analysis in enumerate(analyser(tile, block)):
+            selected = selection.apply(analysis, analyser.origin(tile))
+            clean = shrink(analysis, selected, sigma)[analyser.inside]
+            clean = decorrelate(clean, undo=True) if opponent else clean
+            np.copyto(out[:, d], clean, where=np.isfinite(out[:, d]))
+        return out
+
+    return context.filter(solve, analyser.halo)
+
+
+def wavelet_needs(meta: Meta) -> Needs:
+    reach, output = shrink_reach(_SCALES), meta.channels * meta.dtype.itemsize
+    return Needs((0, reach, reach), wavelets.memory(meta.channels, _SCALES), output)

@@ -1,0 +1,111 @@
+"""What the wavelet steps share: mirrored planes for each frame, and selections fitted once."""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilegraph.engine import Engine, Tile, sample_pixels, sample_windows
+from tilegraph.io.raster import Raster
+from tilegraph.region import Region, Triple
+from tilegraph.solvers import maxima_select as select
+from tilegraph.solvers import wavelet
+from tilegraph.solvers.maxima_regions import fuzzy_c_means, median_cut
+from tilegraph.solvers.maxima_shrink import decorrelate
+from tilegraph.steps.context import Context
+
+BYTES_PER_SCALE = 16, 32  # for each channel, and besides
+_WINDOWS, _WINDOW = 64, 64  # the sample that palettes are fitted on
+_FUZZY_CLASSES, _PALETTE_COLOURS = 16, 32
+
+
+@dataclass(frozen=True)
+class Analyser:
+    """Analyses the frames of a tile, each mirrored out to `margin` where the image ends."""
+
+    scales: int
+    margin: int
+    strongest: bool = False
+    opponent: bool = False  # turn colour into brightness and its differences first
+    stand_in: tuple[float, ...] = ()  # for each channel: what replaces NaN and infinity
+
+    @property
+    def halo(self) -> Triple:
+        return 0, self.margin, self.margin
+
+    @property
+    def inside(self) -> tuple:
+        """Cuts the tile's own pixels out of anything in an analysis."""
+        return np.s_[..., self.margin : -self.margin, self.margin : -self.margin]
+
+    def origin(self, tile: Tile) -> tuple[int, int]:
+        return tile.write.start[1] - self.margin, tile.write.start[2] - self.margin
+
+    def __call__(self, tile: Tile, block: np.ndarray) -> Iterator[select.Analysis]:
+        held = tile.read.within(tile.write.grown(self.halo))
+        sizes = tile.write.grown(self.halo).shape
+        margins = [(0, 0), *((held[a].start, sizes[a] - held[a].stop) for a in (1, 2))]
+        for frame in block.swapaxes(0, 1):
+            planes = np.pad(frame, margins, mode="symmetric").astype(np.float32, copy=False)
+            if self.stand_in:
+                np.copyto(
+                    planes, np.float32(self.stand_in)[:, None, None], where=~np.isfinite(planes)
+                )
+            planes = decorrelate(planes) if self.opponent else planes
+            yield select.analyse(planes, self.scales, strongest=self.strongest)
+
+
+def stand_in(context: Context) -> tuple[float, ...]:
+    """Each channel's median, for an image that can hold NaN."""
+    if context.meta.dtype.kind != "f":
+        return ()
+    sample = sample_pixels(context.engine, "median", context.raster, 10_000)
+    finite = [channel[np.isfinite(channel)] for channel in sample]
+    return tuple(float(np.median(values)) if values.size else 0.0 for values in finite)
+
+
+def fit_selection(context: Context, analyser: Analyser, rule: select.Rule) -> select.Selection:
+    if rule == "all":
+        return select.Selection()
+    if rule in ("fuzzy", "palette"):
+        samples = _sample_scales(context.engine, context.raster, analyser)
+        if rule == "fuzzy":
+            palettes = tuple(fuzzy_c_means(sample, _FUZZY_CLASSES) for sample in samples)
+        else:
+            palettes = tuple(median_cut(sample, _PALETTE_COLOURS) for sample in samples)
+        return select.Selection(rule, palettes=palettes)
+    near = Analyser(**vars(analyser) | {"margin": wavelet.reach(analyser.scales) + 1})
+
+    def count(tile: Tile, block: np.ndarray) -> np.ndarray:
+        counts = np.zeros((near.scales, select.BINS), np.int64)
+        for analysis in near(tile, block):
+            norms, maxima = analysis.gradients[:, 0][near.inside], analysis.maxima[near.inside]
+            counts += [select.norm_histogram(n[m]) for n, m in zip(norms, maxima, strict=True)]
+        return counts
+
+    counts = context.engine.reduce("norms", count, [context.raster], operator.add, halo=near.halo)
+    assert counts is not None
+    thresholds = tuple(map(select.lloyd_max, counts))
+    context.summary["thresholds"] = list(thresholds)
+    return select.Selection(rule, thresholds)
+
+
+def _sample_scales(engine: Engine, raster: Raster, analyser: Analyser) -> np.ndarray:
+    """Colours of each scale's smoothed image, as (scale, n, channel)."""
+    bounds = Region.of(raster.shape)
+
+    def colours(window: Region) -> np.ndarray:
+        tile = Tile(0, window, window.grown(analyser.halo) & bounds, bounds)
+        (analysis,) = analyser(tile, raster.read(tile.read))
+        picked = np.stack(analysis.transform.smoothed)[analyser.inside][..., ::6, ::6]
+        return picked.reshape(analyser.scales, raster.channels, -1).swapaxes(1, 2)
+
+    windows = sample_windows(raster.shape, (1, _WINDOW, _WINDOW), _WINDOWS)
+    return np.concatenate(list(engine.each("colours", colours, windows)), 1)
+
+
+def memory(channels: int, scales: int) -> float:
+    """Bytes for each pixel that is read, an allowance for mirrored margins included."""
+    each, besides = BYTES_PER_SCALE
+    return 1.3 * (channels * (40 + each * scales) + besides * scales)
