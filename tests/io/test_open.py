@@ -113,6 +113,15 @@ def test_a_folder_of_frames_may_be_slices(tmp_path):
     source = open_source(tmp_path, axes="zyx")
     assert gap(pixels(source), np.moveaxis(RGB, 2, 0)[None]) == 0
     assert source.meta.axes == "zyx"
+    (tmp_path / "notes.txt").write_text("not a frame")
+    assert open_source(tmp_path, axes="zyx").fingerprint == source.fingerprint
+
+
+@pytest.mark.parametrize("kind", ["PNG", "GIF", "WEBP"])
+def test_an_animation_is_a_video(tmp_path, kind):
+    frames = [Pillow.fromarray(np.roll(RGB, shift, 1) // 64 * 64) for shift in range(3)]
+    frames[0].save(tmp_path / "a", kind, save_all=True, append_images=frames[1:], lossless=True)
+    assert gap(pixels(tmp_path / "a")[:3], np.concatenate([planes(f) for f in frames], 1)) == 0
 
 
 def test_true_is_white():

@@ -29,7 +29,7 @@ _SIGNATURES = {
     "VMS": rb"\[(Uncompressed )?Virtual Microscope Specimen",
     "Sakura": rb"SQLite format 3",
 }
-_STILLS = ("JPEG", "BMP", "WEBP", "GIF", "JPEG2000", "PPM")
+_STILLS = ("PNG", "JPEG", "BMP", "WEBP", "GIF", "JPEG2000", "PPM")
 _SLIDES = ("DICOM", "CZI", "VMS", "Sakura", "MRXS", "TIFF")
 
 
@@ -73,12 +73,12 @@ def _open_path(path: Path, name: str, axes: str | None, indexed: bool) -> Source
     if path.is_file():
         return _open_file(InputFile.at(path, name), axes, indexed)
     if path.is_dir():
-        return _as_named(_open_folder(path, name), axes)
+        return _as_named(_open_folder(path, name, indexed), axes)
     cause = "not a regular file" if path.exists() else "no such file or folder"
     raise InputError(f"{name}: {cause}")
 
 
-def _open_folder(path: Path, name: str) -> Source:
+def _open_folder(path: Path, name: str, indexed: bool) -> Source:
     if (path / "summary.json").exists() and (inside := sorted(path.glob("*.zarr"))):
         raise InputError(
             f"{name}: a folder of results; name an image in it, such as {inside[0].name}"
@@ -93,15 +93,15 @@ def _open_folder(path: Path, name: str) -> Source:
         from tilegraph.io.slide import open_dicom_folder
 
         return open_dicom_folder(name, [f for f in files if _is_dicom(f) and f.name != "DICOMDIR"])
-    from tilegraph.io.video import open_frames
+    from tilegraph.io.video import frame_files, open_frames
 
-    source = open_frames(path, name)
-    source.fingerprint = fingerprint.of_parts(path, files)
+    source = open_frames(path, name, indexed=indexed)
+    source.fingerprint = fingerprint.of_parts(path, frame_files(path))
     return source
 
 
 def _open_file(file: InputFile, axes: str | None, indexed: bool) -> Source:
-    kind, source = _kind(file), None
+    kind = _kind(file)
     if kind == "NPY":
         from tilegraph.io.arrays import open_npy
 
@@ -114,8 +114,9 @@ def _open_file(file: InputFile, axes: str | None, indexed: bool) -> Source:
     if kind == "PNG":
         from tilegraph.io.png import open_png
 
-        source = open_png(file, indexed=indexed)
-    elif kind in _STILLS:
+        if source := open_png(file, indexed=indexed):
+            return _as_named(source, axes)
+    if kind in _STILLS:
         from tilegraph.io.still import open_still
 
         source = open_still(file, kind, indexed=indexed)
@@ -123,7 +124,7 @@ def _open_file(file: InputFile, axes: str | None, indexed: bool) -> Source:
         from tilegraph.io.slide import open_slide
 
         source = open_slide(file, kind)
-    if source is None:
+    else:
         from tilegraph.io.video import open_video
 
         source = open_video(file.path, file.name)

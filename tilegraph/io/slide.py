@@ -82,8 +82,8 @@ def open_slide(file: InputFile, kind: str) -> Source:
     with blamed_on(file.name, cause), openslide.OpenSlide(file.path) as slide:
         properties = slide.properties
         for level, size in enumerate(slide.level_dimensions):  # OpenSlide opens a cut DICOM file
-            x, y = (int((n - 1) * slide.level_downsamples[level]) for n in size)
-            slide.read_region((x, y), level, (1, 1))
+            right, bottom = (int((n - 1) * slide.level_downsamples[level]) for n in size)
+            slide.read_region((right, bottom), level, (1, 1))
         mark = fingerprint.of_parts(file.path.parent, _parts(file.path, properties), named=False)
         levels = tuple(SlideRaster(file, mark, slide, k) for k in range(slide.level_count))
         y, x = (units.micrometres(properties.get(f"openslide.mpp-{a}"), "um") for a in "yx")

@@ -1,4 +1,4 @@
-"""JPEG and the other still formats, each of which is decoded whole."""
+"""JPEG and the other picture formats, each picture of which is decoded whole."""
 
 import warnings
 from functools import partial
@@ -6,6 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 from PIL import Image as Pillow
+from PIL import ImageSequence
 
 from tilegraph.io import fingerprint, units
 from tilegraph.io.files import InputFile, blamed_on
@@ -14,16 +15,17 @@ from tilegraph.io.jpeg import decode_jpeg
 from tilegraph.io.limits import check_piece, check_size
 from tilegraph.io.pixels import upright, upright_meta
 from tilegraph.io.streams import Bands, Streamed, whole_bands
+from tilegraph.region import Region
 
 _DTYPES = {"I;16": "u2", "I": "u2", "F": "f4"}
 
 
-def open_still(file: InputFile, kind: str, *, indexed: bool) -> Source | None:
-    """`kind` is Pillow's name for the format. None for an animation."""
+def open_still(file: InputFile, kind: str, *, indexed: bool) -> Source:
+    """`kind` is Pillow's name for the format."""
     with blamed_on(file.name, f"a truncated or damaged {kind} file"), file.open() as handle:
         picture = _header(handle, kind)
-        if kind in ("GIF", "WEBP") and picture.is_animated:
-            return None
+        if kind in ("GIF", "PNG", "WEBP") and picture.is_animated:
+            return _animation(file, kind, picture)
         (width, height), mode = picture.size, _mode(picture, indexed)
         dtype, bits = np.dtype(_DTYPES.get(mode, "u1")), None
         if kind == "JPEG2000":
@@ -44,6 +46,25 @@ def open_still(file: InputFile, kind: str, *, indexed: bool) -> Source | None:
     bands, mark = partial(_bands, file, kind, mode, orientation, meta), fingerprint.of_file(file)
     library = "OpenJPEG" if kind == "JPEG2000" else "Pillow"
     return Streamed(file.name, f"{library} ({kind})", meta, bands=bands, fingerprint=mark)
+
+
+def _animation(file: InputFile, kind: str, picture: Any) -> Source:
+    """Frames are composed in colour, whatever palette each one has."""
+    (width, height), alpha = picture.size, picture.has_transparency_data
+    check_piece(file.name, height * width * 4, f"a frame of the {kind} animation")
+    fps = units.per_second(picture.info.get("duration"), "ms")
+    meta = Meta(
+        height, width, np.dtype("u1"), 3 + alpha, picture.n_frames, rgb=True, alpha=alpha, fps=fps
+    )
+
+    def bands() -> Bands:
+        with blamed_on(file.name, f"a truncated or damaged {kind} file"), file.open() as handle:
+            for index, frame in enumerate(ImageSequence.Iterator(_header(handle, kind))):
+                block = np.asarray(frame.convert("RGBA" if alpha else "RGB")).transpose(2, 0, 1)
+                yield Region((index, 0, 0), (index + 1, height, width)), block[:, None].copy()
+
+    mark = fingerprint.of_file(file)
+    return Streamed(file.name, f"Pillow (animated {kind})", meta, bands=bands, fingerprint=mark)
 
 
 def _header(handle: IO[bytes], kind: str) -> Any:

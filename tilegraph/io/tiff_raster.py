@@ -135,9 +135,9 @@ class Level:
             block[box] = 0
         shown = self.colour.apply(block)
         background = self.colour.background
-        for channel, *where in missing:
+        for channel, depth, ys, xs in missing:
             which = slice(channel, channel + 1) if len(shown) == len(block) else slice(None)
-            shown[which, *where] = background[which, None, None]
+            shown[which, depth, ys, xs] = background[which, None, None]
         return shown
 
     def _blame(self, plane: int, row: int, column: int) -> AbstractContextManager[None]:
