@@ -1,0 +1,142 @@
+"""Graphs from pixels, points and edge lists, and the functions that weight them."""
+
+from collections.abc import Sequence
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from tilegraph.errors import InputError
+from tilegraph.graphs.base import Graph
+from tilegraph.graphs.lattice import Lattice, axis_offsets, window_offsets
+from tilegraph.graphs.sparse import Sparse
+from tilegraph.region import Triple, triple
+
+G = TypeVar("G", bound=Graph)
+Weight = Literal["constant", "inverse", "linear", "gaussian"]
+
+
+def grid(
+    shape: Sequence[int], *, diagonals: bool = False, spacing: Sequence[float] | None = None
+) -> Lattice:
+    """The 4-grid of an image (y, x) or the 6-grid of a volume (z, y, x); with `diagonals`, 8 or 26.
+
+    An edge of length d weighs 1 / d**2, so that the gradient is a slope. `spacing` is the size of a
+    pixel along each axis.
+    """
+    size = _lattice_shape(shape)
+    deep = size[0] > 1
+    offsets = window_offsets((int(deep), 1, 1)) if diagonals else axis_offsets(deep=deep)
+    steps = np.ones(3) if spacing is None else np.array([1, *spacing], float)[-3:]
+    return Lattice(size, offsets, 1 / ((offsets * steps) ** 2).sum(1))
+
+
+def window(shape: Sequence[int], width: int = 3, *, spread: float | None = None) -> Lattice:
+    """Each pixel joined to all in a square or cube `width` across.
+
+    Weights are 1, or with `spread` exp(-d**2 / 2 spread**2) at a distance of d pixels; passing that
+    graph to `weighted` gives the bilateral weights.
+    """
+    if width < 3 or width % 2 == 0:
+        raise InputError(f"width: should be odd and at least 3, not {width}")
+    size, radius = _lattice_shape(shape), width // 2
+    offsets = window_offsets((min(radius, size[0] - 1), radius, radius))
+    return Lattice(size, offsets, np.exp(-(offsets**2).sum(1) / (2 * spread**2)) if spread else 1)
+
+
+def from_edges(
+    u: np.ndarray, v: np.ndarray, weights: np.ndarray | float = 1, *, size: int | None = None
+) -> Sparse:
+    """A graph of `size` vertices. Loops are dropped; a repeated edge keeps its largest weight."""
+    u, v = np.asarray(u, np.int64).ravel(), np.asarray(v, np.int64).ravel()
+    w = np.broadcast_to(np.asarray(weights, np.float32).ravel(), u.shape)
+    low, high = np.minimum(u, v), np.maximum(u, v)
+    size = int(high.max(initial=-1)) + 1 if size is None else size
+    if low.min(initial=0) < 0 or high.max(initial=-1) >= size:
+        raise InputError(f"edges: vertices should be numbered from 0 to {size - 1}")
+    if not (np.isfinite(w) & (w >= 0)).all():
+        raise InputError("weights: should be finite, and not negative")
+    keys = (low * size + high)[low < high]
+    order = np.argsort(keys, kind="stable")
+    keys, w = keys[order], w[low < high][order]
+    first = np.flatnonzero(np.diff(keys, prepend=-1))
+    low, high = np.divmod(keys[first], max(size, 1))
+    return Sparse(np.searchsorted(low, np.arange(size + 1)), high, np.maximum.reduceat(w, first))
+
+
+def knn(
+    points: np.ndarray, k: int = 10, *, weight: Weight = "gaussian", sigma: float | None = None
+) -> Sparse:
+    """Each of the (n, feature) points joined to its `k` nearest, and so to those it is nearest to.
+
+    `weight` and `sigma` are as in `weighted`.
+
+    >>> knn(np.arange(5.0), k=1).to_scipy().nnz
+    8
+    """
+    from scipy.spatial import KDTree
+
+    table = as_table(points)
+    if k < 1:
+        raise InputError(f"k: should be at least 1, not {k}")
+    count = min(k + 1, len(table))
+    nearest = KDTree(table).query(table, count)[1]
+    graph = from_edges(np.arange(len(table)).repeat(count), nearest, size=len(table))
+    return weighted(graph, table - table.mean(0), weight, sigma=sigma)
+
+
+def weighted(
+    graph: G, values: np.ndarray, weight: Weight = "gaussian", *, sigma: float | None = None
+) -> G:
+    """The graph with its weights multiplied by how alike the `values` at each edge's ends are.
+
+    With d their Euclidean distance:
+
+        constant  1                     linear    1 - d / (the largest d)
+        inverse   1 / (d + sigma)       gaussian  exp(-d**2 / sigma**2)
+
+    `sigma` is in the values' units. By default it is the root mean square of d, and for `inverse` a
+    hundredth of that.
+    """
+    return graph.scaled(
+        similarity(graph.squared_distances(graph.planes(values)), graph.weights > 0, weight, sigma)
+    )
+
+
+def similarity(
+    squares: np.ndarray, joined: np.ndarray, weight: Weight, sigma: float | None
+) -> np.ndarray:
+    """A weight function of squared distances; its default scale comes from the `joined` ones."""
+    if sigma is not None and not sigma > 0:
+        raise InputError(f"sigma: should be above 0, not {sigma}")
+    if weight == "constant":
+        return np.ones_like(squares)
+    if weight == "linear":
+        return np.maximum(1 - np.sqrt(squares / (squares.max(initial=0, where=joined) or 1)), 0)
+    if sigma is None:
+        mean = squares.sum(where=joined, dtype=np.float64) / max(joined.sum(), 1)
+        sigma = float(np.sqrt(mean) or 1) / (100 if weight == "inverse" else 1)
+    if weight == "inverse":
+        return 1 / (np.sqrt(squares) + sigma)
+    if weight != "gaussian":
+        raise InputError(f"weight: should be constant, inverse, linear or gaussian, not {weight!r}")
+    return gaussian(squares, sigma)
+
+
+def gaussian(squares: np.ndarray, sigma: float) -> np.ndarray:
+    """exp(-squares / sigma**2), kept above 1e-13 so that no edge is lost and nothing is denormal."""
+    return np.exp(-np.minimum(squares / np.float32(sigma) ** 2, 30))
+
+
+def as_table(points: np.ndarray) -> np.ndarray:
+    table = np.asarray(points, np.float64)
+    if table.ndim not in (1, 2) or not table.size:
+        raise InputError(f"points: should be a table of (n, feature), not of shape {table.shape}")
+    if not np.isfinite(table).all():
+        raise InputError("points: hold NaN or infinity; drop or fill those rows first")
+    return table.reshape(len(table), -1)
+
+
+def _lattice_shape(shape: Sequence[int]) -> Triple:
+    if len(shape) not in (2, 3) or min(shape) < 1:
+        raise InputError(f"shape: should be (y, x) or (z, y, x), not {tuple(shape)}")
+    return triple([1, *shape][-3:])
