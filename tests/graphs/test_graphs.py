@@ -52,7 +52,7 @@ def test_nearest_neighbours_and_their_weights(weight):
     expected = {
         "constant": 1,
         "inverse": 1 / (d + 1.5),
-        "linear": 1 - d / d[joined].max(),
+        "linear": np.maximum(1 - d / 1.5, 0),
         "gaussian": np.exp(-(d**2) / 1.5**2),
     }
     graph = graphs.knn(points, k=4, weight=weight, sigma=1.5)

@@ -10,6 +10,7 @@ from tilegraph.region import Triple
 _SIDES = (2048, 1024, 512, 256, 128, 64)
 _DEPTHS = (32, 16, 8, 4, 2, 1)
 _MOST_PIXELS = 6 << 20  # in one read region, unless the halo alone asks for more
+_MOST_BYTES = 800e6  # the same for a task's memory
 _TASK_PIXELS = 100_000  # what a tile costs beyond its pixels, in pixels
 _CORES = 4  # tiles are shaped for a typical machine, so that any cluster writes the same files
 
@@ -57,5 +58,6 @@ def choose_tile(
             f"{budget / 1e6:,.0f} MB. Give more memory, fewer --workers"
             + (" or a smaller --tile." if side else ", or parameters with a shorter reach.")
         )
-    most = min(budget / needs.memory, max(_MOST_PIXELS, 4 * least))
+    usual = min(_MOST_PIXELS, _MOST_BYTES / needs.memory)
+    most = min(budget / needs.memory, max(usual, 4 * least))
     return min((tile for tile in tiles if pixels(tile) <= most), key=cost)

@@ -91,11 +91,11 @@ def weighted(
 
     With d their Euclidean distance:
 
-        constant  1                     linear    1 - d / (the largest d)
+        constant  1                     linear    max(1 - d / sigma, 0)
         inverse   1 / (d + sigma)       gaussian  exp(-d**2 / sigma**2)
 
-    `sigma` is in the values' units. By default it is the root mean square of d, and for `inverse` a
-    hundredth of that.
+    `sigma` is in the values' units. By default it is the root mean square of d; for `inverse`
+    a hundredth of that, and for `linear` the largest d.
     """
     return graph.scaled(
         similarity(graph.squared_distances(graph.planes(values)), graph.weights > 0, weight, sigma)
@@ -111,7 +111,8 @@ def similarity(
     if weight == "constant":
         return np.ones_like(squares)
     if weight == "linear":
-        return np.maximum(1 - np.sqrt(squares / (squares.max(initial=0, where=joined) or 1)), 0)
+        longest = sigma or np.sqrt(squares.max(initial=0, where=joined)) or 1
+        return np.maximum(1 - np.sqrt(squares) / longest, 0)
     if sigma is None:
         mean = squares.sum(where=joined, dtype=np.float64) / max(joined.sum(), 1)
         sigma = float(np.sqrt(mean) or 1) / (100 if weight == "inverse" else 1)

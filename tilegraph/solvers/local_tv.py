@@ -12,18 +12,21 @@ def local_tv_halo(iterations: int) -> Triple:
     return 0, 2 * iterations, 2 * iterations
 
 
-def local_tv(f0: np.ndarray, lam: float, iterations: int, epsilon: float) -> np.ndarray:
+def local_tv(
+    f0: np.ndarray, lam: float, iterations: int, epsilon: float, start: np.ndarray | None = None
+) -> np.ndarray:
     """`Regularizer(1, lam, epsilon).solve` for lam > 0, on planes with or without a depth axis."""
     channels, (height, width) = len(f0), f0.shape[-2:]
     out = np.empty(f0.shape, np.float32)
-    sources, targets = (a.reshape(channels, -1, height, width) for a in (f0, out))
+    first = f0 if start is None else start
+    sources, starts, targets = (a.reshape(channels, -1, height, width) for a in (f0, first, out))
     # A column is repeated at each end: it differs by nothing, so it acts as no neighbour does.
     data, f = np.empty((2, height, channels, width + 2), np.float32)
     together = max(1, _CACHE // (4 * (width + 2) * (6 * channels + 2)))
     for d in range(sources.shape[1]):
         data[..., 1:-1] = sources[:, d].swapaxes(0, 1)
-        data[..., 0], data[..., -1] = data[..., 1], data[..., -2]
-        f[...] = data
+        f[..., 1:-1] = starts[:, d].swapaxes(0, 1)
+        f[..., 0], f[..., -1] = f[..., 1], f[..., -2]
         for done in range(0, iterations, together):
             count = min(together, iterations - done)
             _sweep(f, data, np.float32(lam), np.float32(epsilon) ** 2, count)

@@ -7,7 +7,7 @@ three times as wide, in which noise cannot pass for an edge.
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from tilegraph.solvers import wavelet
 from tilegraph.solvers.maxima_select import Analysis, selection_reach
@@ -20,13 +20,6 @@ def shrink_reach(scales: int) -> int:
     selected = selection_reach(scales) + coarsest // 2
     pooled = wavelet.reach(scales) + 9 * max(coarsest // 2, 1)
     return max(selected, pooled) + wavelet.inverse_reach(scales)
-
-
-def decorrelate(planes: np.ndarray, *, undo: bool = False) -> np.ndarray:
-    """Colour to brightness and its differences. The change is orthonormal: it keeps white noise."""
-    matrix = fft.dct(np.eye(len(planes), dtype=np.float32), axis=0, norm="ortho")
-    rows = matrix.T if undo else matrix
-    return np.stack([sum(w * plane for w, plane in zip(row, planes, strict=True)) for row in rows])
 
 
 def shrink(analysis: Analysis, selected: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:

@@ -26,7 +26,9 @@ _HASHED_WHOLE = 64 << 20  # bytes; anything larger is an image, with a cheaper f
 class Params(BaseModel):
     """Subclass with one `Field(default, ge=..., description=...)` for each parameter."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, ser_json_inf_nan="strings"
+    )
 
 
 class InputFile:

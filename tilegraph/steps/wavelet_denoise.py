@@ -5,19 +5,21 @@ import numpy as np
 from tilegraph.engine import Tile
 from tilegraph.engine.sizing import Needs
 from tilegraph.io.image import Image, Meta
+from tilegraph.solvers.colour import OPPONENT, mix
 from tilegraph.solvers.maxima_select import Rule
-from tilegraph.solvers.maxima_shrink import decorrelate, shrink, shrink_reach
+from tilegraph.solvers.maxima_shrink import shrink, shrink_reach
 from tilegraph.steps import wavelets
 from tilegraph.steps.context import Context
+from tilegraph.steps.noise import pooled
 
 _SCALES = 4
 
 
-def denoise_wavelet(context: Context, sigma: float | np.ndarray, rule: Rule) -> Image:
-    """`sigma` is the noise in the file's units: one value, or one for each channel."""
+def denoise_wavelet(context: Context, sigma: np.ndarray, rule: Rule) -> Image:
+    """`sigma` is the noise in the file's units: one value for each channel."""
     opponent = context.meta.rgb and context.meta.channels == 3
     if opponent:  # mixing the channels mixes their noise
-        sigma = float(np.sqrt(np.mean(np.square(sigma))))
+        sigma = np.full(3, pooled(sigma))
     analyser = wavelets.Analyser(
         _SCALES, shrink_reach(_SCALES), opponent=opponent, stand_in=wavelets.stand_in(context)
     )
@@ -28,7 +30,7 @@ def denoise_wavelet(context: Context, sigma: float | np.ndarray, rule: Rule) -> 
         for d, analysis in enumerate(analyser(tile, block)):
             selected = selection.apply(analysis, analyser.origin(tile))
             clean = shrink(analysis, selected, sigma)[analyser.inside]
-            clean = decorrelate(clean, undo=True) if opponent else clean
+            clean = mix(OPPONENT.T, clean) if opponent else clean
             np.copyto(out[:, d], clean, where=np.isfinite(out[:, d]))
         return out
 

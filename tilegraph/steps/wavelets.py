@@ -11,11 +11,10 @@ from tilegraph.io.raster import Raster
 from tilegraph.region import Region, Triple
 from tilegraph.solvers import maxima_select as select
 from tilegraph.solvers import wavelet
+from tilegraph.solvers.colour import OPPONENT, mix
 from tilegraph.solvers.maxima_regions import fuzzy_c_means, median_cut
-from tilegraph.solvers.maxima_shrink import decorrelate
 from tilegraph.steps.context import Context
 
-BYTES_PER_SCALE = 16, 32  # for each channel, and besides
 _WINDOWS, _WINDOW = 64, 64  # the sample that palettes are fitted on
 _FUZZY_CLASSES, _PALETTE_COLOURS = 16, 32
 
@@ -52,7 +51,7 @@ class Analyser:
                 np.copyto(
                     planes, np.float32(self.stand_in)[:, None, None], where=~np.isfinite(planes)
                 )
-            planes = decorrelate(planes) if self.opponent else planes
+            planes = mix(OPPONENT, planes) if self.opponent else planes
             yield select.analyse(planes, self.scales, strongest=self.strongest)
 
 
@@ -107,5 +106,4 @@ def _sample_scales(engine: Engine, raster: Raster, analyser: Analyser) -> np.nda
 
 def memory(channels: int, scales: int) -> float:
     """Bytes for each pixel that is read, an allowance for mirrored margins included."""
-    each, besides = BYTES_PER_SCALE
-    return 1.3 * (channels * (40 + each * scales) + besides * scales)
+    return 1.3 * (channels * (40 + 16 * scales) + 32 * scales)

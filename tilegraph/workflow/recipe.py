@@ -11,6 +11,7 @@ method = "local"
 classes = 3
 """
 
+import json
 import os
 import re
 import tomllib
@@ -49,7 +50,11 @@ class Stage:
     def recorded(self) -> dict[str, Any]:
         """The parameters as plain data; a file stands as the fingerprint of its content."""
         files = {k: v.fingerprint for k, v in self.params if isinstance(v, InputFile)}
-        return {"use": self.use, **self.params.model_dump(mode="json", exclude=set(files)), **files}
+        return {
+            "use": self.use,
+            **json.loads(self.params.model_dump_json(exclude=set(files))),
+            **files,
+        }
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,77 @@
+"""The fused kernel for one p = 2 iteration on a non-local lattice, whose weights are never stored."""
+
+import numpy as np
+
+from tilegraph.graphs.patches import PatchWeights, pair_weights
+from tilegraph.jit import kernel
+from tilegraph.region import Region
+
+_PIECE = 96, 192  # rows and columns: all of a piece's planes stay in the second-level cache
+
+
+def nonlocal_means(
+    block: np.ndarray,
+    weights: PatchWeights,
+    own: float,
+    wanted: Region,
+    known: np.ndarray | None = None,
+) -> np.ndarray:
+    """(own f(u) + sum_v w f(v)) / (own + sum_v w), over the region `wanted` of a finite block."""
+    planes, (rows, columns) = weights.padded(block, known)
+    out = np.empty((len(block), *wanted.shape), np.float32)
+    (first, top, left), last = wanted.start, wanted.stop[0]
+    y, x = rows.start, columns.start
+    settings, priors = weights.settings(len(block)), weights.priors
+    for piece in Region.of(wanted.shape).pieces((last - first, *_PIECE)):
+        (_, y0, x0), (_, y1, x1) = piece.start, piece.stop
+        part = planes[..., top + y0 : top + y1 + 2 * y, left + x0 : left + x1 + 2 * x].copy()
+        sums, width = part[first:last] * np.float32(own), part.shape[3]
+        shifts = weights.offsets[:, 1] * width + weights.offsets[:, 2]
+        _accumulate(
+            part.reshape(*part.shape[:2], -1),
+            np.stack([weights.offsets[:, 0], shifts], 1),
+            priors,
+            (first, y * width + x, width),
+            settings,
+            sums.reshape(*sums.shape[:2], -1),
+        )
+        total = sums[:, -1:, y:-y, x:-x]
+        means = np.divide(
+            sums[:, :-1, y:-y, x:-x], total, part[first:last, :-1, y:-y, x:-x], where=total > 0
+        )
+        out[:, *piece.slices] = means.swapaxes(0, 1)
+    return out
+
+
+@kernel
+def _accumulate(
+    planes: np.ndarray,
+    offsets: np.ndarray,
+    priors: np.ndarray,
+    layout: tuple[int, int, int],
+    settings: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Each weight is computed once and serves both ends. The last channel adds up the weights."""
+    first, start, width = layout
+    stop, last = planes.shape[2] - start, first + len(sums)
+    work = np.zeros((2, planes.shape[2]), np.float32)
+    for d in range(last):
+        for k in range(len(offsets)):
+            e, shift, prior = d + offsets[k, 0], offsets[k, 1], priors[k]
+            forward, backward = d >= first, first <= e < last
+            if e >= len(planes) or not (forward or backward):
+                continue
+            span = start - max(shift, 0), stop - min(shift, 0)
+            pair_weights(planes[d], planes[e], shift, width, span, settings, work)
+            for c in range(planes.shape[1]):
+                if forward:
+                    total, w = sums[d - first, c, start:stop], work[0, start:]
+                    values = planes[e, c, start + shift :]
+                    for i in range(total.size):
+                        total[i] += prior * w[i] * values[i]
+                if backward:
+                    total, w = sums[e - first, c, start:stop], work[0, start - shift :]
+                    values = planes[d, c, start - shift :]
+                    for i in range(total.size):
+                        total[i] += prior * w[i] * values[i]

@@ -1,0 +1,90 @@
+"""`denoise`: every default follows from the noise, which is estimated once for the whole input."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from tilegraph.engine import Tile
+from tilegraph.engine.sizing import Needs
+from tilegraph.io.image import Image, Meta
+from tilegraph.solvers.collaborative import collaborative, collaborative_bytes, collaborative_halo
+from tilegraph.solvers.regularization import Regularizer
+from tilegraph.steps.base import Step
+from tilegraph.steps.context import Context
+from tilegraph.steps.neighbourhood import SmoothingParams, basis, local_edges, patch_edges
+from tilegraph.steps.noise import Levels, measure_levels, pooled
+from tilegraph.steps.smoothing import Smoother
+
+_EPSILON = 0.1  # of the noise
+
+
+class DenoiseParams(SmoothingParams):
+    method: Literal["nonlocal", "local", "collaborative", "wavelet"] = Field(
+        "nonlocal", description="local is the quickest; collaborative the best, and the slowest."
+    )
+    sigma: float | None = Field(
+        None, ge=0, description="The noise's deviation, in the file's units. Default: estimated."
+    )
+    select: Literal["persistent", "lloyd-max", "split-merge", "fuzzy", "palette"] = Field(
+        "persistent", description="For wavelet: which maxima count as edges."
+    )
+
+
+def denoise(context: Context, params: DenoiseParams) -> Image:
+    meta = context.meta
+    if params.sigma == 0:
+        return context.image
+    levels = measure_levels(context)
+    noise = levels.noise if params.sigma is None else np.full(meta.channels, params.sigma)
+    context.summary["sigma"] = pooled(noise)
+    if params.method == "wavelet":
+        from tilegraph.steps.wavelet_denoise import denoise_wavelet
+
+        return denoise_wavelet(context, noise, params.select)
+    if params.method == "collaborative":
+        frames = params.depth(meta)
+
+        def solve(tile: Tile, block: np.ndarray) -> np.ndarray:
+            place = {"origin": tile.read.start, "bounds": tile.bounds, "write": tile.write}
+            return collaborative(block, noise, frames=frames, **place)  # type: ignore[arg-type]
+
+        return context.filter(solve, collaborative_halo(frames))
+    smoother = _smoother(meta, params, Levels(noise, levels.contrast, levels.centre))
+    context.summary["lam"] = params.file_lam(smoother.model, pooled(noise))
+    return smoother.run(context)
+
+
+def _smoother(meta: Meta, params: DenoiseParams, levels: Levels) -> Smoother:
+    local = params.method == "local"
+    p = params.p or (1 if local else 2)
+    matrix, channels = basis(meta, levels.noise, opponent=not local)
+    if local:
+        edges = local_edges(meta, params)
+        iterations = params.iterations or 20
+        # Coupled channels share one norm, so each feels less of the regulariser.
+        lam = 2.1 * (np.sqrt(sum(edges) / 2) / channels**0.4) * (2.5 if p > 1.5 else 1)
+        return Smoother(
+            params.model(p, lam, _EPSILON, levels.noise), iterations, edges, matrix, levels.centre
+        )
+    iterations = params.iterations or (1 if p == 2 else 3)
+    # Each further iteration would blur further, so it is held closer to the input.
+    lam = (0.6 if iterations == 1 else 1.0 if p != 2 else 4) / (1 if params.isotropic else 2)
+    model: Regularizer = params.model(p, lam, _EPSILON, levels.noise)
+    return Smoother(model, iterations, patch_edges(meta, params, channels), matrix, levels.centre)
+
+
+def needs(meta: Meta, params: DenoiseParams) -> Needs:
+    if params.method == "wavelet":
+        from tilegraph.steps.wavelet_denoise import wavelet_needs
+
+        return wavelet_needs(meta)
+    if params.method == "collaborative":
+        memory = collaborative_bytes(meta.channels) + 12 * meta.channels
+        output = meta.channels * meta.dtype.itemsize
+        return Needs(collaborative_halo(params.depth(meta)), memory, output)
+    ones = np.ones(meta.channels)
+    return _smoother(meta, params, Levels(ones, ones, ones)).needs(meta)
+
+
+STEP = Step(DenoiseParams, denoise, needs)
