@@ -1,0 +1,35 @@
+"""Polygons for the objects of a raster of any size, the same for any tiling."""
+
+import numpy as np
+import shapely
+
+from tilegraph.engine import Engine, Tile
+from tilegraph.io.raster import Raster
+from tilegraph.region import Triple
+from tilegraph.solvers.outlines import find_corners, polygons
+
+
+def trace(
+    engine: Engine, name: str, ids: Raster, factor: int, shape: Triple
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ids of a level `factor` times coarser than `shape`, and their full-resolution polygons.
+
+    Each id must be 4-connected. Staircases are smoothed to within one pixel of the level.
+    """
+
+    def corners(tile: Tile, block: np.ndarray) -> np.ndarray:
+        # A tile owns the points at the top left of its pixels, and those on the image's far edges.
+        framed = np.pad(block[0, 0], 1)
+        cut, origin = [], []
+        for axis in (1, 2):
+            start, stop = tile.write.start[axis], tile.write.stop[axis]
+            first, last = start - tile.read.start[axis], stop == tile.bounds.stop[axis]
+            cut.append(slice(first, first + stop - start + 1 + last))
+            origin.append(start - 1)
+        return find_corners(framed[*cut], (origin[0], origin[1]))
+
+    found = engine.gather(name, corners, [ids], halo=(0, 1, 1), where=ids.touches)
+    labels, exact = polygons(np.concatenate([np.zeros((0, 5), int), *(part for _, part in found)]))
+    exact = shapely.transform(exact, lambda xy: np.minimum(xy * factor, (shape[2], shape[1])))
+    smooth = shapely.simplify(exact, 0.75 * factor)
+    return labels, np.where(shapely.is_valid(smooth), smooth, exact)
