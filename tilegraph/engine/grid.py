@@ -33,6 +33,13 @@ class Tile:
         """The part to write, out of a block that holds the region read."""
         return block[..., *self.write.within(self.read)]
 
+    def mirrored(self, block: np.ndarray, margin: int) -> np.ndarray:
+        """A block read with a halo of `margin` along y and x, made up to it where the image ends."""
+        full = self.write.grown((0, margin, margin))
+        held = self.read.within(full)
+        pads = [(held[axis].start, full.shape[axis] - held[axis].stop) for axis in (1, 2)]
+        return np.pad(block, [(0, 0)] * (block.ndim - 2) + pads, mode="symmetric")
+
 
 @dataclass(frozen=True)
 class Grid:

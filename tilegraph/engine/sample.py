@@ -12,7 +12,7 @@ from tilegraph.region import Region, Triple, triple
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def _spread(total: int, count: int) -> np.ndarray:
+def spread(total: int, count: int) -> np.ndarray:
     """At most `count` rising numbers below `total`: one from each equal stretch, in no rhythm."""
     if total <= count:
         return np.arange(total)
@@ -27,7 +27,7 @@ def sample_windows(shape: Triple, size: Triple, count: int) -> list[Region]:
     """
     size = triple(map(min, size, shape))
     cells = [n // s for n, s in zip(shape, size, strict=True)]
-    corners = np.stack(np.unravel_index(_spread(math.prod(cells), count), cells), 1) * size
+    corners = np.stack(np.unravel_index(spread(math.prod(cells), count), cells), 1) * size
     return [Region(triple(corner), triple(corner + size)) for corner in corners]
 
 
@@ -45,7 +45,7 @@ def sample_pixels(engine: Engine, name: str, raster: Raster, count: int) -> np.n
         return low + np.flatnonzero(inside), block[:, *places[inside].T]
 
     shape = raster.shape
-    chosen = _spread(math.prod(shape), count)
+    chosen = spread(math.prod(shape), count)
     sample = np.zeros((raster.channels, len(chosen)), raster.dtype)
     for _, (ranks, values) in engine.gather(name, pick, [raster], where=raster.touches):
         sample[:, ranks] = values

@@ -1,5 +1,7 @@
 """The connected components of one plane, and exact integer sums over each."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tilegraph.jit import inline, kernel
@@ -24,11 +26,13 @@ def describe(labels: np.ndarray, count: int, origin: tuple[int, int], width: int
     return table
 
 
-def sums_by_label(labels: np.ndarray, count: int, planes: np.ndarray) -> np.ndarray:
+def sums_by_label(
+    labels: np.ndarray, count: int, planes: Sequence[np.ndarray] | np.ndarray
+) -> np.ndarray:
     """(label, plane): the sum of each integer plane over each label from 1. Any shape of pixels."""
     sums = np.zeros((count + 1, len(planes)), np.int64)
     for column, plane in enumerate(planes):
-        _add(labels.reshape(-1), plane.reshape(-1).astype(np.int64), sums, column)
+        _add(labels.reshape(-1), plane.reshape(-1).astype(np.int64, copy=False), sums, column)
     return sums[1:]
 
 

@@ -13,6 +13,10 @@ Kind = Literal["he", "ihc"]
 
 UNIT = 1000  # integer intensities count thousandths of optical density
 
+_POSITIVE = 0.15  # mean optical density of DAB
+_DYED = 0.08  # paler pixels have no hue to speak of
+_LIKELY = 0.94  # the cosine of 20 degrees
+
 # Ruifrok and Johnston's measurements, as unit vectors of red, green and blue density.
 HAEMATOXYLIN: Colour = (0.651, 0.701, 0.290)
 EOSIN: Colour = (0.070, 0.991, 0.110)
@@ -23,6 +27,12 @@ def density_table(glass: Colour) -> np.ndarray:
     """The optical density `log10(glass / value)` of each 8-bit value, as (3, 256), never below 0."""
     values = np.maximum(np.arange(256.0), 4.0)  # darker than this is noise
     return np.maximum(np.log10(np.maximum(glass, 1.0)[:, None] / values), 0.0)
+
+
+def densities(rgb: np.ndarray, glass: Colour) -> np.ndarray:
+    """Of uint8 (3, ...), as float32."""
+    tables = density_table(glass).astype(np.float32)
+    return np.stack([table.take(plane) for table, plane in zip(tables, rgb, strict=True)])
 
 
 @dataclass(frozen=True)
@@ -56,11 +66,39 @@ class Stains:
         """Which nuclei are DAB-positive, from their summed `intensities` (2, n) and sizes (n)."""
         if self.kind != "ihc":
             return np.zeros(np.shape(pixels), bool)
-        return sums[1] > 0.15 * UNIT * pixels
+        # Against the nucleus's own haematoxylin too, some of which always unmixes as DAB.
+        return (sums[1] > _POSITIVE * UNIT * pixels) & (2 * sums[1] > sums[0])
+
+
+def fit_stains(rgb: np.ndarray, glass: Colour, kind: Kind | None = None) -> Stains:
+    """The stains of uint8 (3, n) tissue pixels; `kind` is told from their hues unless given."""
+    density = densities(rgb, glass)
+    density = density[:, (density.max(0) > _DYED) & (rgb.min(0) > 15)]
+    red, green, blue = density
+    brown = is_brown(density)
+    pink = ~brown & ((green > 1.2 * np.maximum(red, blue)) | (red < 0.45 * green))
+    if kind is None:
+        kind = "he" if pink.sum() >= max(brown.sum(), 0.1 * len(pink)) else "ihc"
+    usual = np.array([HAEMATOXYLIN, DAB if kind == "ihc" else EOSIN])
+    # After Macenko: each stain is the mean hue at one end of the range, if that is a likely one.
+    hues = density / np.linalg.norm(density, axis=0)
+    ordered = hues[:, np.argsort(((usual[1] - usual[0])[:, None] * hues).sum(0), kind="stable")]
+    few, found = len(pink) // 20, usual.copy()
+    for stain, end in zip(found, (ordered[:, :few], ordered[:, len(pink) - few :]), strict=True):
+        hue = end.sum(1) / max(np.linalg.norm(end.sum(1)), 1e-9)
+        if (hue * stain).sum() > _LIKELY:
+            stain[:] = hue
+    return Stains(kind, glass, *(tuple(stain.round(3).tolist()) for stain in found))
+
+
+def is_brown(density: np.ndarray) -> np.ndarray:
+    """Of the three stains, only DAB absorbs blue the most."""
+    return density[2] > 1.08 * np.maximum(density[0], density[1])
 
 
 @kernel
 def _look_up(rgb: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+    """The sum of each channel's entry in a (3, 256) table, never below 0."""
     red, green, blue = rgb[0], rgb[1], rgb[2]
     for n in range(len(out)):
         out[n] = max(table[0, red[n]] + table[1, green[n]] + table[2, blue[n]], 0)

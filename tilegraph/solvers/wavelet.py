@@ -17,7 +17,7 @@ from functools import cache
 import numpy as np
 import pywt
 
-from tilegraph.jit import kernel
+from tilegraph.solvers.filters import correlate_run
 
 SMOOTHING = np.array(pywt.Wavelet("rbio3.1").dec_lo) / np.sqrt(2)
 DIFFERENCE = np.array([-1.0, 1.0])
@@ -84,36 +84,13 @@ def correlate(
     offsets = _offsets(len(taps), scale) * (planes.shape[X] if axis == Y else 1)
     out = np.empty_like(planes) if out is None else out
     signed = -offsets if adjoint else offsets
-    _correlate(planes.reshape(-1), taps.astype(np.float32), signed, out.reshape(-1))
+    correlate_run(planes.reshape(-1), taps.astype(np.float32), signed, out.reshape(-1))
     return out
 
 
 @cache
 def _offsets(taps: int, scale: int) -> np.ndarray:
     return (2 * np.arange(taps) - taps + 1) * 2**scale // 2
-
-
-@kernel
-def _correlate(source: np.ndarray, taps: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
-    # Rows run on into each other, which spoils only the margin.
-    first, last = -offsets.min(), source.size - offsets.max()
-    out[:first] = 0
-    out[max(last, 0) :] = 0
-    if last <= first:
-        return
-    sums, a, b = out[first:last], source[first + offsets[0] :], source[first + offsets[1] :]
-    p, q = taps[0], taps[1]
-    if taps.size < 4:
-        for i in range(sums.size):
-            sums[i] = p * a[i] + q * b[i]
-        return
-    c, d, r, s = source[first + offsets[2] :], source[first + offsets[3] :], taps[2], taps[3]
-    for i in range(sums.size):
-        sums[i] = p * a[i] + q * b[i] + r * c[i] + s * d[i]
-    for k in range(4, taps.size):
-        tap, shifted = taps[k], source[first + offsets[k] :]
-        for i in range(sums.size):
-            sums[i] += tap * shifted[i]
 
 
 @cache

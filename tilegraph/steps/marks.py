@@ -15,3 +15,5 @@ class Nuclei:
     is a 4-connected set of one value; distant nuclei may share a value. None if the image is too
     coarse to show nuclei."""
     stains: Stains
+    least_area: float = 0
+    """In pixels: a smaller set of marks is a crumb, not a nucleus."""

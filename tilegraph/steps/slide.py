@@ -1,10 +1,16 @@
 """What the tissue stage of `segment` hands on to the later ones."""
 
 from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
 
 from tilegraph.engine import Pyramid
 from tilegraph.io.raster import Raster
-from tilegraph.io.views import Enlarged
+from tilegraph.io.views import Enlarged, Halved
+from tilegraph.region import Region, Triple
+
+_BLOCK = 1, 256, 256  # about one tile of a slide's file
 
 
 @dataclass(frozen=True)
@@ -19,5 +25,33 @@ class Tissue:
     mpp_known: bool
 
     def mask_at(self, level: int) -> Raster:
-        """The mask on its own level or a finer one."""
-        return Enlarged(self.mask, 2 ** (self.level - level), self.slide.shape(level))
+        """The mask on another level."""
+        if level < self.level:
+            return Enlarged(self.mask, 2 ** (self.level - level), self.slide.shape(level))
+        return self.mask if level == self.level else Halved(self.mask_at(level - 1), labels=True)
+
+    def mm2(self, pixels: int) -> float | None:
+        return pixels * self.mpp**2 / 1e6 if self.mpp_known else None
+
+
+def full_pixels(region: Region, level: int, shape: Triple) -> np.ndarray:
+    """How many full-resolution pixels each pixel of a level stands for: fewer at the far edges."""
+    side = 2**level
+    rows, columns = (
+        np.minimum(shape[axis] - side * np.arange(region.start[axis], region.stop[axis]), side)
+        for axis in (1, 2)
+    )
+    return np.outer(rows, columns)
+
+
+def read_where(image: Raster, region: Region, wanted: np.ndarray) -> np.ndarray:
+    """The region, decoded only in the blocks where the (y, x) plane `wanted` is set; else white."""
+    out = np.full((image.channels, *region.shape), 255, image.dtype)
+    for row in region.pieces((1, _BLOCK[1], image.shape[2])):
+        pieces = row.pieces(_BLOCK)
+        for needed, run in groupby(pieces, lambda piece: wanted[piece.within(region)[1:]].any()):
+            if needed:
+                first, *rest = run
+                span = Region(first.start, (rest or [first])[-1].stop)
+                out[:, *span.within(region)] = image.read(span)
+    return out

@@ -42,11 +42,8 @@ class Analyser:
         return tile.write.start[1] - self.margin, tile.write.start[2] - self.margin
 
     def __call__(self, tile: Tile, block: np.ndarray) -> Iterator[select.Analysis]:
-        held = tile.read.within(tile.write.grown(self.halo))
-        sizes = tile.write.grown(self.halo).shape
-        margins = [(0, 0), *((held[a].start, sizes[a] - held[a].stop) for a in (1, 2))]
         for frame in block.swapaxes(0, 1):
-            planes = np.pad(frame, margins, mode="symmetric").astype(np.float32, copy=False)
+            planes = tile.mirrored(frame, self.margin).astype(np.float32, copy=False)
             if self.stand_in:
                 np.copyto(
                     planes, np.float32(self.stand_in)[:, None, None], where=~np.isfinite(planes)

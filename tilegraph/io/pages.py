@@ -1,0 +1,29 @@
+"""Self-contained web pages. Whatever is put into one is escaped, so users' text stays text."""
+
+from typing import Any
+
+import jinja2
+
+from tilegraph._version import __version__
+
+
+def render(template: str, **values: Any) -> bytes:
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters["figure"] = _figure
+    # A file's name need not be valid text.
+    return (
+        pages.get_template(template).render(version=__version__, **values).encode(errors="replace")
+    )
+
+
+def _figure(value: Any, style: str | None = None) -> str:
+    if value is None:
+        return "n/a"
+    plain = ".4g" if isinstance(value, float) else "," if type(value) is int else ""
+    return format(value, style or plain)

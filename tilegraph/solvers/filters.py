@@ -1,0 +1,85 @@
+"""Plain filters on one plane, each with a known reach and sums in a fixed order."""
+
+import math
+
+import numpy as np
+
+from tilegraph.jit import kernel
+
+_DIRECT = 2.5  # pixels; a wider blur takes spaced taps of a narrower one
+
+
+def blur(plane: np.ndarray, sigma: float) -> np.ndarray:
+    """A Gaussian blur of float32 (y, x), meaningless within `blur_reach` of the edges."""
+    for offsets, taps in _stages(sigma):
+        for stride in (1, plane.shape[1]):
+            out = np.empty(plane.shape, np.float32)
+            correlate_run(plane.reshape(-1), taps, offsets * stride, out.reshape(-1))
+            plane = out
+    return plane
+
+
+def blur_reach(sigma: float) -> int:
+    return sum(int(offsets[-1]) for offsets, _ in _stages(sigma))
+
+
+def _stages(sigma: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    step, before = 1, []
+    if sigma > _DIRECT:
+        step = int(sigma / 1.25)
+        before, sigma = _stages(step / 2), math.sqrt(sigma**2 - step**2 / 4)
+    count = max(2, round(2.4 * sigma / step))
+    offsets = step * np.arange(-count, count + 1)
+    taps = np.exp(-(offsets**2) / (2 * sigma**2))
+    return [*before, (offsets, (taps / taps.sum()).astype(np.float32))]
+
+
+@kernel
+def correlate_run(
+    source: np.ndarray, taps: np.ndarray, offsets: np.ndarray, out: np.ndarray
+) -> None:
+    """out[i] = sum taps[k] source[i + offsets[k]], and zero where that leaves the source.
+
+    On a plane taken as one run, rows run on into each other, which spoils only a margin.
+    """
+    first, last = -offsets.min(), source.size - offsets.max()
+    out[:first] = 0
+    out[max(last, 0) :] = 0
+    if last <= first:
+        return
+    sums, a, b = out[first:last], source[first + offsets[0] :], source[first + offsets[1] :]
+    p, q = taps[0], taps[1]
+    if taps.size < 4:
+        for i in range(sums.size):
+            sums[i] = p * a[i] + q * b[i]
+        return
+    c, d, r, s = source[first + offsets[2] :], source[first + offsets[3] :], taps[2], taps[3]
+    for i in range(sums.size):
+        sums[i] = p * a[i] + q * b[i] + r * c[i] + s * d[i]
+    for k in range(4, taps.size, 2):
+        other = min(k + 1, taps.size - 1)
+        p, q = taps[k], taps[other] if other > k else np.float32(0)
+        a, b = source[first + offsets[k] :], source[first + offsets[other] :]
+        for i in range(sums.size):
+            sums[i] += p * a[i] + q * b[i]
+
+
+def disc(radius: int) -> np.ndarray:
+    return np.hypot(*np.mgrid[-radius : radius + 1, -radius : radius + 1]) < radius + 0.5
+
+
+def dilate(mask: np.ndarray, radius: int) -> np.ndarray:
+    """By a disc, as a union of rows; nothing lies beyond the plane."""
+    out, rows, width = mask.copy(), mask.copy(), 0
+    for dy in range(radius, -1, -1):
+        while width < disc(radius)[radius + dy].sum() // 2:
+            width += 1
+            rows[:, width:] |= mask[:, :-width]
+            rows[:, :-width] |= mask[:, width:]
+        out[dy:] |= rows[: max(len(mask) - dy, 0)]
+        out[: max(len(mask) - dy, 0)] |= rows[dy:]
+    return out
+
+
+def erode(mask: np.ndarray, radius: int) -> np.ndarray:
+    return ~dilate(~mask, radius)

@@ -1,0 +1,82 @@
+"""Tissue from glass and ink on one plane: on a coarse level, and then in a band on finer ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from tilegraph.solvers.band import border_band, settle_band
+from tilegraph.solvers.filters import dilate, disc, erode
+from tilegraph.solvers.glass import Glass
+from tilegraph.solvers.local_tv import local_tv
+
+SOLID, STAINED, INK = 1, 2, 4  # the bits of a coarse plane
+
+_SMOOTHING = 3  # iterations, on grey levels, with the next two
+_LAM, _EPSILON = 1.5, 1.0
+_WALL = 0.008  # optical density by which a fat cell's wall stands out from the glass beside it
+_GREY_LINE = 0.06
+_SMOOTH = 0.12  # ink's density varies by less than this share, where nuclei make tissue's vary more
+_BAND, _SETTLING, _ALIKE = 2, 3, 20.0  # pixels, iterations, grey levels
+REFINE_REACH = 2 * _SMOOTHING + _BAND + _SETTLING
+
+
+@dataclass(frozen=True)
+class TissueFinder:
+    """Lengths are in micrometres. Every method looks at most `reach` pixels away."""
+
+    glass: Glass
+    mpp: float  # of the coarse level
+    gap: float  # narrower gaps in tissue are closed, and narrower colourless lines dropped
+
+    @property
+    def _radius(self) -> int:
+        return max(1, round(self.gap / 2 / self.mpp))
+
+    @property
+    def reach(self) -> int:
+        return 2 * _SMOOTHING + 10 * self._radius + 8
+
+    def classify(self, rgb: np.ndarray) -> np.ndarray:
+        """The bits for uint8 (3, y, x)."""
+        seen, radius = self.glass.judge(_regularised(rgb).astype(np.uint8)), self._radius
+        size = 2 * radius + 1
+        ink = seen.ink
+        if seen.inky.any():
+            span = ndimage.morphological_gradient(seen.density, size, mode="nearest")
+            smooth = erode(seen.inky, radius) & (span < _SMOOTH * seen.density)
+            cores = smooth | (erode(seen.inky, 1) & erode(ink, 1))
+            strokes = ndimage.binary_dilation(cores, disc(1), 2 * radius + 1, seen.inky)
+            ink = ink | dilate(strokes, 1)
+        stained = seen.stained & ~ink
+        walls = ndimage.white_tophat(seen.density, size, mode="nearest") > _WALL
+        # The edge of a coverslip is a line too, but darker than a wall, and grey.
+        grey = ~seen.stained & (seen.density > _GREY_LINE)
+        walls &= ~dilate(ink | grey, 2)
+        broad = dilate(erode((grey | stained) & ~ink, radius), radius)
+        solid = erode(dilate(stained | walls | broad, radius), radius)
+        return np.uint8(SOLID) * solid | np.uint8(STAINED) * stained | np.uint8(INK) * ink
+
+    def candidates(self, bits: np.ndarray) -> np.ndarray:
+        """What may be tissue, once holes are filled: all but strokes of ink and colourless lines."""
+        radius, solid = self._radius, bits & SOLID > 0
+        solid &= ~dilate(erode(bits & INK > 0, radius), radius + 1)
+        wide = dilate(erode(solid, radius + 1), radius + 1)
+        return wide | (solid & dilate(bits & STAINED > 0, 1))
+
+
+def needed_by_refine(mask: np.ndarray) -> np.ndarray:
+    """The pixels whose colour `refine` depends on."""
+    return border_band(mask, _BAND + 1 + 2 * _SMOOTHING)
+
+
+def refine(mask: np.ndarray, rgb: np.ndarray, glass: Glass) -> np.ndarray:
+    """A (1, y, x) mask carried down a level, with the band along its border decided afresh."""
+    band, smooth = border_band(mask, _BAND), _regularised(rgb)
+    seen, labels = glass.judge(smooth[:, band].astype(np.uint8)), mask.copy()
+    labels[band] = (seen.stained & ~seen.inky) | ((mask[band] > 0) & ~seen.clear)
+    return settle_band(labels, smooth, band, _ALIKE, _SETTLING)
+
+
+def _regularised(rgb: np.ndarray) -> np.ndarray:
+    return local_tv(rgb, _LAM, _SMOOTHING, _EPSILON) + np.float32(0.5)  # to round, when cast

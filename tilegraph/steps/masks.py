@@ -1,0 +1,60 @@
+"""A second input laid over the image: a picture at any scale, or GeoJSON."""
+
+import numpy as np
+
+from tilegraph.engine import Engine
+from tilegraph.engine.ingest import ingest
+from tilegraph.errors import InputError
+from tilegraph.io.annotations import Drawn, is_geojson, read_annotations
+from tilegraph.io.image import Image, Meta
+from tilegraph.io.open import open_source
+from tilegraph.io.raster import Raster
+from tilegraph.io.views import Fitted, Mapped, halved_shape
+from tilegraph.region import Region
+from tilegraph.steps.base import InputFile
+
+_SLACK = 0.02  # by which a scaled copy's proportions may differ, besides a pixel of rounding
+
+
+def open_overlay(engine: Engine, file: InputFile, meta: Meta) -> Image:
+    """A picture of the same field as the image, at its own scale; a palette counts by index.
+
+    It has the image's planes, or one.
+    """
+    overlay = ingest(engine, open_source(file.source, indexed=True))
+    depth, height, width = overlay.meta.shape
+    down, across = height / meta.height, width / meta.width
+    if abs(down - across) > _SLACK * across + 1 / min(meta.height, meta.width):
+        raise InputError(
+            f"{file.name}: is {width} x {height} pixels, which is not the shape of the image, "
+            f"{meta.width} x {meta.height}, at any scale"
+        )
+    if depth not in (1, meta.shape[0]):
+        raise InputError(f"{file.name}: has {depth} planes, and the image has {meta.shape[0]}")
+    return overlay
+
+
+def open_mask(engine: Engine, file: InputFile, meta: Meta, level: int = 0) -> Raster:
+    """1 where a mask is not zero, on a pyramid level. It has the image's planes, or one."""
+    _, height, width = halved_shape(meta.shape, level)
+    if is_geojson(file.path):
+        assert file.path
+        shapes = [annotation.geometry for annotation in read_annotations(file.path)]
+        drawn = Drawn(shapes, [1] * len(shapes), (1, height, width), 2**level)
+        if not drawn.touches(Region.of(drawn.shape)):
+            raise InputError(f"{file.name}: every annotation lies off the image")
+        return drawn
+    overlay = open_overlay(engine.scoped("mask"), file, meta)
+    raster, alpha = overlay.levels[0], overlay.meta.alpha
+    floor = overlay.meta.white / 2 if "JPEG" in _reader(file) else 0  # JPEG leaves ripples on black
+
+    def marked(block: np.ndarray) -> np.ndarray:
+        lit = (np.abs(block[: len(block) - alpha]) > floor).any(0, keepdims=True)
+        return lit & (block[-1:] > 0) if alpha else lit
+
+    mask = Mapped(raster, marked, channels=1, dtype=np.uint8)
+    return Fitted(mask, (raster.shape[0], height, width))
+
+
+def _reader(file: InputFile) -> str:
+    return open_source(file.source).reader.upper() if file.path else ""
