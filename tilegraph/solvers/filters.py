@@ -83,3 +83,28 @@ def dilate(mask: np.ndarray, radius: int) -> np.ndarray:
 
 def erode(mask: np.ndarray, radius: int) -> np.ndarray:
     return ~dilate(~mask, radius)
+
+
+def highest(plane: np.ndarray, radius: int) -> np.ndarray:
+    """The largest of uint8 (y, x) in an octagon; meaningless within `radius` of the edges."""
+    width, slant, run = plane.shape[1], int(0.3 * radius), plane.reshape(-1)
+    straight = radius - 2 * slant
+    for stride, half in ((1, straight), (width, straight), (width - 1, slant), (width + 1, slant)):
+        done = 0
+        while done < half:  # each pass trebles the line
+            step, out = min(2 * done + 1, half - done), np.zeros_like(run)
+            _highest_of_three(run, step * stride, out)
+            run, done = out, done + step
+    return run.reshape(plane.shape)
+
+
+def opening(plane: np.ndarray, radius: int) -> np.ndarray:
+    """uint8 (y, x) without the peaks that an octagon does not fit in. Reach: twice `radius`."""
+    return highest(~highest(~plane, radius), radius)
+
+
+@kernel
+def _highest_of_three(run: np.ndarray, step: int, out: np.ndarray) -> None:
+    middle, after, target = run[step:], run[2 * step :], out[step:]
+    for i in range(after.size):
+        target[i] = max(run[i], middle[i], after[i])

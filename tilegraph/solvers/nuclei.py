@@ -11,23 +11,29 @@ import numpy as np
 from tilegraph.jit import kernel
 from tilegraph.solvers.band import settle_band
 from tilegraph.solvers.clustering import kmeans
-from tilegraph.solvers.filters import blur, blur_reach, dilate, erode
+from tilegraph.solvers.filters import blur, blur_reach, dilate, erode, highest, opening
 from tilegraph.solvers.labelling import AREA, BOTTOM, LEFT, RIGHT, TOP, describe, label_plane
 from tilegraph.solvers.local_tv import local_tv
 from tilegraph.solvers.splitting import basins, inner_distance
 from tilegraph.solvers.stains import Colour, Stains, densities, is_brown
 
 _WEIGHTS = {"he": (1, -0.1, 0), "ihc": (0.8, 0, 0.2)}  # of the red, green and blue densities
-_FAINTEST = 0.06  # optical density; less contrast than this is not taken for that of nuclei
+# In optical density, the least contrast that is taken for that of nuclei. Without eosin, the ground
+# holds faint ghosts of cells that would otherwise set the scale.
+_FAINTEST = {"he": 0.06, "ihc": 0.14}
+_OPAQUE = 0.6  # blue light; haematoxylin lets more through, and dense DAB has no hue
 _ITERATIONS, _LAM, _EPSILON = 8, 12, 0.03  # lam is for each micrometre
 _NECK, _SURROUND = 1.0, 7.0  # the blurs that cut necks, and that give the local ground
-_GROUND = 0.5  # the share of the local ground that is taken away
-_SHEET = 0.4  # and of a darker ground, all but this
-_BOTH = False
+_CHROMATIN, _BODY, _WIDEST = 1.0, 2.0, 5.0  # radii: of a gap in chromatin, a small nucleus, a large
+_SHAPE = 0.25  # the share of the signal that is taken with such gaps closed and thin strands opened
+_GROUND, _FLOOR, _PEAK = 0.2, 0.3, 0.1  # shares of the local mean, floor and peak in the threshold
+_SHEET = 0.5  # of a dark local mean, all but this counts
+_SHARPEN, _WIDER = 0.5, 1.7  # necks are cut by this much of their blur, less a wider blur of it
+_GREYS = 64  # steps in a unit of signal, for morphology on bytes
 _HOLE, _HOLE_WIDTH = 25, 8  # the pale middle of a nucleus: its area, and its width
-_RADIUS, _CLIMB = 4.5, 9  # the largest distance that shapes the split, and the longest way to a peak
-_DARKNESS, _ROUNDING, _MERGE = 0.75, 0.75, 1.0  # a peak's signal as a distance; its blur; its spacing
-_EDGE = 0.2  # the least mean slope round a nucleus, for each micrometre
+_RADIUS, _CLIMB = 4.5, 9  # the largest distance that shapes a split; the longest way to a peak
+_DARKNESS, _ROUNDING, _MERGE = 1.5, 0.75, 1.0  # a peak's signal as a distance; its blur; spacing
+_BEYOND, _DROP, _SIDES = 1.0, 0.25, 45  # this far out, the signal drops so much on this % of sides
 SETTLE_REACH = 4
 
 
@@ -37,7 +43,6 @@ class Signal:
     weights: tuple[float, ...]  # of the red, green and blue densities
     ground: float = 0
     contrast: float = 1
-    compressed: bool = False  # DAB can be many times as dense as the counterstain
 
     def __call__(self, rgb: np.ndarray) -> np.ndarray:
         """Of uint8 (3, ...)."""
@@ -45,15 +50,16 @@ class Signal:
         table = (density * np.array(self.weights)[:, None] - self.ground / 3) / self.contrast
         out = np.empty(rgb.shape[1:], np.float32)
         flat = np.ascontiguousarray(rgb).reshape(3, -1)
-        _look_up(flat, table.astype(np.float32), self.compressed, out.reshape(-1))
+        _look_up(flat, table.astype(np.float32), out.reshape(-1))
         return out
 
 
 @kernel
-def _look_up(rgb: np.ndarray, table: np.ndarray, compressed: bool, out: np.ndarray) -> None:
+def _look_up(rgb: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
     for n in range(out.size):
         value = table[0, rgb[0, n]] + table[1, rgb[1, n]] + table[2, rgb[2, n]]
-        out[n] = 2 - 1 / value if compressed and value > 1 else value
+        # It levels off, or the darkest nuclei, and DAB above all, would hide their neighbours.
+        out[n] = 2 - 1 / value if value > 1 else value
 
 
 def fit_signal(
@@ -63,10 +69,13 @@ def fit_signal(
     from scipy import ndimage
 
     both = stains.kind == "ihc" and nuclear_dab
-    weights = _WEIGHTS[stains.kind] if nuclear_dab else tuple(stains.unmixing[0] * stains.haematoxylin[0])
+    weights = (
+        _WEIGHTS[stains.kind] if nuclear_dab else tuple(stains.unmixing[0] * stains.haematoxylin[0])
+    )
     plain = Signal(stains.glass, weights)
     if both:  # the scale is the counterstain's, or pale negative nuclei would be lost
-        brown = is_brown(densities(windows, stains.glass)) & (plain(windows) > _FAINTEST)
+        density = densities(windows, stains.glass)
+        brown = (is_brown(density) & (density[2] > _FAINTEST["ihc"])) | (density[2] > _OPAQUE)
         clear = inside & ~ndimage.maximum_filter(brown, 2 * round(1 / mpp) + 1, axes=(1, 2))
         inside = clear if clear.sum() > inside.sum() / 10 else inside
     if not inside.any():
@@ -74,7 +83,8 @@ def fit_signal(
     raw = ndimage.gaussian_filter(plain(windows), _ROUNDING / mpp, axes=(1, 2))[inside]
     steps, counts = np.unique(np.rint(500 * raw), return_counts=True)
     centres = kmeans(steps / 500, 2, counts).ravel()
-    return Signal(stains.glass, weights, centres[0], max(centres[-1] - centres[0], _FAINTEST), both)
+    contrast = max(centres[-1] - centres[0], _FAINTEST[stains.kind])
+    return Signal(stains.glass, weights, centres[0], contrast)
 
 
 @dataclass(frozen=True)
@@ -88,27 +98,40 @@ class NucleusFinder:
 
     @property
     def reach(self) -> int:
-        mask = 2 * _ITERATIONS + blur_reach(_SURROUND / self.mpp) + self._pixels(_HOLE_WIDTH) + 3
+        floor = 2 * self._pixels(_WIDEST) + blur_reach(_WIDER / self.mpp)
+        around = max(floor, blur_reach(_SURROUND / self.mpp))
+        mask = 2 * _ITERATIONS + around + self._pixels(_HOLE_WIDTH) + 3
         height = self._pixels(_RADIUS) + blur_reach(_ROUNDING / self.mpp)
-        return mask + height + 3 * self._pixels(_CLIMB) + self._pixels(_MERGE) + 2
+        return mask + height + 3 * self._pixels(_CLIMB) + self._pixels(_MERGE + _BEYOND) + 2
 
     def marks(self, rgb: np.ndarray, tissue: np.ndarray, origin: tuple[int, int]) -> np.ndarray:
         """uint16 marks, right from `reach` pixels inside the plane. `origin` is its place."""
         mpp, signal = self.mpp, self.signal(rgb)
         np.copyto(signal, np.float32(-self.signal.ground / self.signal.contrast), where=~tissue)
         (smooth,) = local_tv(signal[None], _LAM * mpp, _ITERATIONS, _EPSILON)
-        # One threshold would make a block of dark tissue, so the local ground is taken away.
-        ground = blur(smooth, _SURROUND / mpp)
-        contrast = smooth - np.maximum(np.float32(_GROUND) * ground, ground - np.float32(_SHEET))
-        contrast += blur(smooth, _NECK / mpp)
-        contrast -= blur(smooth, 2 * _NECK / mpp)
-        mask = self._filled(contrast > self.threshold) & tissue
+        mask = self._filled(self._contrast(smooth) > self.threshold) & tissue
         mask = dilate(erode(mask, 1), 1) if mpp < 1 else mask
         height = inner_distance(mask, self._pixels(_RADIUS))
         height += np.float32(_DARKNESS / mpp) * smooth
         height = blur(height, _ROUNDING / mpp)
         marks = basins(height, mask, self._pixels(_MERGE), self._pixels(_CLIMB), origin)
-        return self._sharp(marks, mask, smooth)
+        return self._distinct(marks, smooth)
+
+    def _contrast(self, smooth: np.ndarray) -> np.ndarray:
+        """The signal less its surroundings: one threshold would make a block of dark tissue."""
+        gap, body, widest = map(self._pixels, (_CHROMATIN, _BODY, _WIDEST))
+        grey = np.clip((smooth + 1) * _GREYS, 0, 255).astype(np.uint8)
+        shape = opening(~opening(~grey, gap), body)
+        # The floor is what no nucleus can raise, so unlike the mean it holds among crowded ones.
+        levels = np.float32(_FLOOR / _GREYS) * opening(grey, widest)
+        levels += np.float32(_PEAK / _GREYS) * highest(grey, body)
+        fine = blur(smooth, _NECK / self.mpp)
+        levels += _SHARPEN * fine
+        levels = blur(levels, _WIDER / self.mpp)
+        mean = blur(smooth, _SURROUND / self.mpp)
+        levels += np.maximum(_GROUND * mean, mean - _SHEET)
+        contrast = (1 - _SHAPE) * smooth + np.float32(_SHAPE / _GREYS) * shape + _SHARPEN * fine
+        return contrast - levels + (_FLOOR + _PEAK - _SHAPE)  # the bytes begin at -1
 
     def _filled(self, mask: np.ndarray) -> np.ndarray:
         labels, count = label_plane(~mask)
@@ -117,17 +140,35 @@ class NucleusFinder:
         holes = (gaps[:, AREA] * self.mpp**2 < _HOLE) & (width <= self._pixels(_HOLE_WIDTH))
         return np.concatenate([[True], holes]).take(labels)
 
-    def _sharp(self, marks: np.ndarray, mask: np.ndarray, smooth: np.ndarray) -> np.ndarray:
-        """Without the objects that fade into their surroundings, as stained cytoplasm does."""
+    def _distinct(self, marks: np.ndarray, smooth: np.ndarray) -> np.ndarray:
+        """Only the objects that stand out on most sides; pieces of a dark sheet or strand do not."""
         labels, count = label_plane(marks)
-        rim, width, flat = mask & ~erode(mask, 1), mask.shape[1], smooth.ravel()
-        if _BOTH:
-            rim[1:] |= mask[1:] & (marks[1:] != marks[:-1]); rim[:, 1:] |= mask[:, 1:] & (marks[:, 1:] != marks[:, :-1])
-        places = np.flatnonzero(rim[1:-1]) + width
-        down, across = (flat[places + step] - flat[places - step] for step in (width, 1))
-        slopes = np.sqrt(down * down + across * across) / np.float32(2 * self.mpp)
-        excess = np.bincount(labels.ravel()[places], slopes - np.float32(_EDGE), count + 1)
-        return marks * (excess > 0).take(labels)
+        votes = np.zeros(count + 1, np.int32)
+        _vote(labels, smooth, self._pixels(_BEYOND), np.float32(_DROP), _SIDES, votes)
+        return marks * (votes > 0).take(labels)
+
+
+@kernel
+def _vote(
+    labels: np.ndarray, signal: np.ndarray, beyond: int, drop: float, sides: int, votes: np.ndarray
+) -> None:
+    """Each side of a border pixel votes on whether the signal past it is well below the object's."""
+    sums, sizes = np.zeros(votes.size), np.zeros(votes.size)
+    height, width = labels.shape
+    for y in range(height):
+        for x in range(width):
+            if labels[y, x]:
+                sums[labels[y, x]] += signal[y, x]
+                sizes[labels[y, x]] += 1
+    for y in range(beyond, height - beyond):
+        for x in range(beyond, width - beyond):
+            label = labels[y, x]
+            if label:
+                for dy, dx in ((0, 1), (1, 0), (0, -1), (-1, 0)):
+                    if labels[y + dy, x + dx] != label:
+                        past = min(signal[y + dy, x + dx], signal[y + beyond * dy, x + beyond * dx])
+                        mean = sums[label] / sizes[label]
+                        votes[label] += 100 - sides if past < mean - drop * max(mean, 1) else -sides
 
 
 def settle(marks: np.ndarray, signal: np.ndarray) -> np.ndarray:

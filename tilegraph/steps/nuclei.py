@@ -22,7 +22,7 @@ from tilegraph.steps.slide import Tissue, read_where
 
 _WORKING_MPP, _COARSEST_MPP = 0.5, 1.5
 _WINDOW, _WINDOWS = 64, 128
-_MOST_REACH = 210  # at 0.35 um, the finest that is worked on
+_MOST_REACH = 215  # at 0.35 um, the finest that is worked on
 
 
 class NucleiParams(Params):
