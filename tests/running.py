@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -64,3 +65,17 @@ def command(*arguments, **keywords):
     """Run `tilegraph` in a process of its own."""
     line = [*COMMAND, *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, timeout=500, **keywords)
+
+
+def files_of(output):
+    """The bytes of an output's files, but for the two that hold timings."""
+    files = (file for file in Path(output).rglob("*") if file.is_file())
+    timed = ("summary.json", "report.html")
+    return {str(f.relative_to(output)): f.read_bytes() for f in files if f.name not in timed}
+
+
+def wait_for(condition, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it did not happen"
+        time.sleep(0.02)

@@ -11,3 +11,11 @@ class InputError(TilegraphError, ValueError):
     """A file, option or recipe is wrong, so trying again unchanged cannot help."""
 
     exit_code = 2
+
+
+class OtherInputError(InputError):
+    """The output is there, made from an input that has changed since, or from another."""
+
+
+class HeldError(TilegraphError):
+    """Another run is writing the output."""

@@ -21,6 +21,9 @@ _COMMANDS = {
     "batch": "Run a recipe over a folder, a glob or a CSV manifest.",
 }
 ABOUT = _COMMANDS | {name: about for name, about in STEPS.items() if about}
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
 
 
 class Stopped(KeyboardInterrupt):
@@ -53,7 +56,7 @@ def cli() -> None:
 
 
 def _stop(number: int, _: FrameType | None) -> None:
-    for each in (signal.SIGINT, signal.SIGTERM):
+    for each in _SIGNALS:
         signal.signal(each, signal.SIG_DFL)  # a second signal ends the process at once
     raise Stopped(number)
 
@@ -62,8 +65,9 @@ def main() -> None:
     """Exit 0 when done, 2 for bad input or usage, 1 for a failed run, 128 plus a stop signal."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # dask supplies the parallelism
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
+    for number in _SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN or number == signal.SIGINT:  # as under nohup
+            signal.signal(number, _stop)
     try:
         sys.exit(cli(prog_name="tilegraph", standalone_mode=False))
     except click.ClickException as error:

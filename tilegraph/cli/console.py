@@ -40,7 +40,7 @@ class _Lines:
         if not new_stage and now - self._said < _LINE_SECONDS:
             return
         self._said, computed = now, progress.done - progress.reused
-        line = f"{progress.name}: {progress.done} of {progress.total} tiles"
+        line = f"{progress.name}: {progress.done} of {progress.total}"
         if computed:
             left = (now - self._began) / computed * (progress.total - progress.done)
             line += f", {timedelta(seconds=round(left))} left"

@@ -54,16 +54,21 @@ def options_from(values: dict[str, Any]) -> Options:
     return checked(Options, given(values, Options.model_fields), flag)
 
 
-def recipe_from(
-    name: str, values: dict[str, Any], flags: Mapping[str, Any] | None = None
-) -> Recipe:
-    """The recipe with the command's own `flags` and each `--set` applied."""
-    settings = dict(flags or {})
+def settings_from(values: dict[str, Any]) -> dict[str, str]:
+    settings = {}
     for setting in values.get("settings", ()):
         key, equals, value = setting.partition("=")
         if not equals:
             raise InputError(f"--set {setting}: write it as step.key=value")
         settings[key.strip()] = value.strip()
+    return settings
+
+
+def recipe_from(
+    name: str, values: dict[str, Any], flags: Mapping[str, Any] | None = None
+) -> Recipe:
+    """The recipe with the command's own `flags` and each `--set` applied."""
+    settings = {**(flags or {}), **settings_from(values)}
     return load_recipe(
         name, settings, label=lambda key: flag(key) if key in (flags or {}) else f"--set {key}"
     )

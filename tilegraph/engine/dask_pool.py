@@ -2,19 +2,22 @@
 
 import hashlib
 import itertools
+import logging
 import pickle
 import threading
 import time
 import uuid
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 from distributed import Client, Future, KilledWorker, as_completed
+from distributed.client import ClosedClientError
 
+from tilegraph._version import __version__
 from tilegraph.engine.ledger import Entry
 from tilegraph.engine.pool import Job, Task, perform
 from tilegraph.errors import TilegraphError
@@ -25,7 +28,10 @@ _TASK_SECONDS = 0.2  # quicker tiles share a dask task, which itself costs milli
 _MOST_TILES = 512  # in one dask task
 _WINDOW = 3  # dask tasks in flight for each core
 _LEAD = 16  # windows by which the newest task may lead the oldest, whose result others wait on
-_JOBS_KEPT = 4
+_JOBS_KEPT = 16
+_CHECK_SECONDS, _NOTICE_SECONDS = 2, 60
+_LOST = "The dask scheduler was lost, or cancelled the tasks."
+log = logging.getLogger("tilegraph")
 
 
 @dataclass(frozen=True)
@@ -34,8 +40,11 @@ class _Parcel:
 
     digest: str
     content: bytes | Path
+    version: str
 
     def open(self) -> Job:
+        if self.version != __version__:  # a worker that joined after the check at the start
+            raise TilegraphError(f"A worker runs tilegraph {__version__}, not {self.version}.")
         with _unpacking:
             if self.digest not in _jobs:
                 data = self.content
@@ -58,10 +67,10 @@ def _wrap(job: Job, scratch: Path | None) -> _Parcel:
     data = cloudpickle.dumps(job)
     digest = hashlib.sha256(data).hexdigest()
     if len(data) <= _INLINE_BYTES or scratch is None:
-        return _Parcel(digest, data)
+        return _Parcel(digest, data, __version__)
     file = scratch / "jobs" / digest
     write_whole(file, data)
-    return _Parcel(digest, file)
+    return _Parcel(digest, file, __version__)
 
 
 @dataclass(frozen=True)
@@ -82,16 +91,72 @@ def _perform_batch(batch: _Batch) -> tuple[list[Entry], float]:
 class DaskPool:
     """`cores` is how many the cluster has, or may grow to. Several threads may share one pool."""
 
-    def __init__(self, client: Client, cores: int) -> None:
+    def __init__(self, client: Client, cores: int, patience: float = 600) -> None:
         self.client, self.cores = client, cores
+        self.patience = patience  # seconds without any worker before a pass gives up
+        self.backlog: dict[str, int] = {}  # tiles still to do, for each pass under way
+        self.stopping = threading.Event()
         self.dask_tasks = 0
 
+    def call(self, name: str, function: Callable[[], Any]) -> Any:
+        """Run one function on any worker, waiting for one if need be."""
+        future = self.client.submit(function, pure=False)
+        finished = as_completed(
+            [future], with_results=True, raise_errors=False, loop=self.client.loop
+        )
+        self.backlog[str(future.key)] = 1
+        try:
+            _, outcome = self._next(finished)
+        finally:
+            del self.backlog[str(future.key)]
+        if future.status != "finished":
+            raise _explain(name, future, outcome)
+        return outcome
+
+    def _next(self, finished: as_completed) -> tuple[Future, Any]:
+        """The next result. Nobody watches a run, so it never waits for ever, or in silence."""
+        staffed = checked = said = time.monotonic()
+        while True:
+            if self.stopping.is_set():
+                raise TilegraphError("stopped")
+            with finished.thread_condition:
+                if finished.has_ready() or (
+                    finished.thread_condition.wait(0.2) and finished.has_ready()
+                ):
+                    break
+            now = time.monotonic()
+            if now - checked < _CHECK_SECONDS:
+                continue
+            checked = now
+            if self._has_workers():
+                staffed = said = now
+            elif now - staffed > self.patience:
+                raise TilegraphError(
+                    f"No worker came in {self.patience:.0f} s. The same command resumes."
+                )
+            elif now - said > _NOTICE_SECONDS:
+                said = now
+                log.info("Waiting for workers: none for %.0f s", now - staffed)
+        return next(finished)
+
+    def _has_workers(self) -> bool:
+        try:
+            return bool(self.client.nthreads(callback_timeout=_NOTICE_SECONDS))
+        except (OSError, AttributeError, RuntimeError) as error:  # closed under us
+            raise TilegraphError(f"{_LOST} The same command resumes.") from error
+
     def run(
-        self, name: str, job: Job, tasks: Iterable[Task], count: int, scratch: Path | None
+        self,
+        name: str,
+        job: Job,
+        tasks: Iterable[Task],
+        count: int,
+        scratch: Path | None,
+        at_once: int | None,
     ) -> Iterator[Entry]:
         parcel, waiting = _wrap(job, scratch), iter(tasks)
         prefix = f"{name.replace('/', '.').replace('-', '_')}-{uuid.uuid4().hex}"
-        window = _WINDOW * self.cores
+        window = at_once or _WINDOW * self.cores
         finished = as_completed(with_results=True, raise_errors=False, loop=self.client.loop)
         flying: dict[Future, int] = {}
         sent, size, slowest = 0, 1, 0.0
@@ -112,7 +177,8 @@ class DaskPool:
                     self.dask_tasks += 1
                 if not flying:
                     break
-                future, outcome = next(finished)
+                self.backlog[prefix] = count + len(flying)
+                future, outcome = self._next(finished)
                 del flying[future]
                 if future.status != "finished":
                     # Those in flight may finish, so that their work is kept for the resume.
@@ -122,7 +188,10 @@ class DaskPool:
                 slowest = max(seconds / len(entries), slowest * 0.9)
                 size = min(2 * size, int(_TASK_SECONDS / max(slowest, 1e-9)) or 1, _MOST_TILES)
                 yield from entries
+        except ClosedClientError as error:
+            raise TilegraphError(f"{_LOST} The same command resumes.") from error
         finally:
+            self.backlog.pop(prefix, None)
             for future in flying:
                 future.release()
         if failure:
@@ -131,7 +200,7 @@ class DaskPool:
 
 def _explain(name: str, future: Future, outcome: Any) -> BaseException:
     if future.status != "error":
-        return TilegraphError(f"{name}: the cluster was lost or its tasks were cancelled")
+        return TilegraphError(f"{name}: {_LOST} The same command resumes.")
     _, error, traceback = outcome
     if isinstance(error, KilledWorker):
         return TilegraphError(

@@ -20,10 +20,17 @@ CONFIG = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.tick.limit": "1h",
     "distributed.admin.low-level-log-length": 0,
+    "distributed.scheduler.allowed-failures": 10,  # allocations end, through no fault of a tile
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
 _HTTP = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}  # dask always opens this port
+
+
+class _Worker(Worker):
+    async def close(self, *arguments: Any, **keywords: Any) -> Any:
+        # A kernel cannot be interrupted, and a run that was stopped must not wait for it.
+        return await super().close(*arguments, **keywords | {"executor_wait": False})
 
 
 @contextmanager
@@ -40,7 +47,7 @@ def embedded_client(cores: int, processes: int) -> Iterator[Client]:
     count = max(processes, 1)
     workers = {
         number: {
-            "cls": Nanny if processes else Worker,
+            "cls": Nanny if processes else _Worker,
             "options": {
                 "nthreads": cores // count + (number < cores % count),
                 "memory_limit": 0,

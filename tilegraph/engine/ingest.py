@@ -36,7 +36,10 @@ def ingest(engine: Engine, source: Source) -> Image:
         runner.counts.reused += ending["tiles"]
     else:
         ending = _stream(engine, source, stored, ledger, done)
-    meta = replace(meta, **ending["meta"])
+    learnt = ending["meta"]
+    if meta.video:  # the input may have moved since it was decoded
+        learnt["video"] = {**learnt["video"], **source.meta.video}  # type: ignore[dict-item]
+    meta = replace(meta, **learnt)
     stored.shape = meta.shape
     return Image(meta, (stored,))
 

@@ -16,7 +16,13 @@ Task = tuple[int, Any]
 
 class Pool(Protocol):
     def run(
-        self, name: str, job: Job, tasks: Iterable[Task], count: int, scratch: Path | None
+        self,
+        name: str,
+        job: Job,
+        tasks: Iterable[Task],
+        count: int,
+        scratch: Path | None,
+        at_once: int | None,
     ) -> Iterator[Entry]:
         """Run `count` tasks, and yield their results as they come."""
 
@@ -29,6 +35,12 @@ def perform(job: Job, task: Task) -> Entry:
 
 class InlinePool:
     def run(
-        self, name: str, job: Job, tasks: Iterable[Task], count: int, scratch: Path | None
+        self,
+        name: str,
+        job: Job,
+        tasks: Iterable[Task],
+        count: int,
+        scratch: Path | None,
+        at_once: int | None,
     ) -> Iterator[Entry]:
         return (perform(job, task) for task in tasks)

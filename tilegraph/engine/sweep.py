@@ -24,18 +24,22 @@ class Runner:
     work: Path | None = None
     watcher: Watcher | None = None
     counts: TileCounts = field(default_factory=TileCounts)
+    at_once: int | None = None  # the most tasks in flight, if memory allows fewer than the cores
     lease: Path | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         # Tasks write only while this file exists, so those of an ended run can do no harm.
         if self.work:
-            self.close()
+            remove(self.work / "lease")
             self.lease = self.work / "lease" / uuid.uuid4().hex
             write_whole(self.lease, b"")
 
-    def close(self) -> None:
-        if self.work:
-            remove(self.work / "lease")
+    def close(self) -> bool:
+        """End the lease; false if another run had taken it away."""
+        held = self.lease is not None and self.lease.exists()
+        if self.lease:
+            self.lease.unlink(missing_ok=True)
+        return held
 
     def __reduce__(self) -> Any:
         raise TypeError("a task refers to the engine or a step's context: pass it plain values")
@@ -71,7 +75,7 @@ class Runner:
         self.report(Progress(name, done, total, reused))
         tasks = ((int(n), given(int(n)) if given else None) for n in np.flatnonzero(missing))
         try:
-            for entry in self.pool.run(name, job, tasks, total - done, self.work):
+            for entry in self.pool.run(name, job, tasks, total - done, self.work, self.at_once):
                 if ledger:
                     ledger.add(entry)
                 done += 1

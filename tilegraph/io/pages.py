@@ -1,8 +1,11 @@
 """Self-contained web pages. Whatever is put into one is escaped, so users' text stays text."""
 
+import base64
+import io
 from typing import Any
 
 import jinja2
+from PIL import Image as Picture
 
 from tilegraph._version import __version__
 
@@ -22,8 +25,20 @@ def render(template: str, **values: Any) -> bytes:
     )
 
 
+def data_url(picture: Picture.Image, kind: str, **options: Any) -> str:
+    file = io.BytesIO()
+    picture.save(file, kind, **options)
+    return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
 def _figure(value: Any, style: str | None = None) -> str:
     if value is None:
         return "n/a"
-    plain = ".4g" if isinstance(value, float) else "," if type(value) is int else ""
+    plain = (
+        (",.0f" if value >= 1000 else ".4g")
+        if isinstance(value, float)
+        else ","
+        if type(value) is int
+        else ""
+    )
     return format(value, style or plain)

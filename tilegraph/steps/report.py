@@ -1,7 +1,5 @@
 """`report`: one offline page with which to check a slide's result by eye."""
 
-import base64
-import io
 import math
 from pathlib import PurePath
 from typing import Any
@@ -11,7 +9,7 @@ from PIL import Image as Picture
 
 from tilegraph.engine.sizing import Needs
 from tilegraph.io.image import Meta
-from tilegraph.io.pages import render
+from tilegraph.io.pages import data_url, render
 from tilegraph.io.paths import write_whole
 from tilegraph.io.raster import Raster
 from tilegraph.region import Region
@@ -117,20 +115,14 @@ def _rims(labels: np.ndarray) -> np.ndarray:
 
 
 def _photo(block: np.ndarray) -> str:
-    return _encoded(Picture.fromarray(np.moveaxis(block[:, 0], 0, -1)), "jpeg", quality=88)
+    return data_url(Picture.fromarray(np.moveaxis(block[:, 0], 0, -1)), "jpeg", quality=88)
 
 
 def _overlay(indices: np.ndarray, opacity: tuple[int, ...]) -> str:
     colours = [*(entry.color for entry in CLASSES.values()), CLASSES[1].color, (255, 235, 0)]
     picture = Picture.fromarray(indices.astype(np.uint8))
     picture.putpalette(np.array(colours, np.uint8).tobytes())
-    return _encoded(picture, "png", transparency=bytes(opacity))
-
-
-def _encoded(picture: Picture.Image, kind: str, **options: Any) -> str:
-    file = io.BytesIO()
-    picture.save(file, kind, **options)
-    return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"
+    return data_url(picture, "png", transparency=bytes(opacity))
 
 
 def _bar(width: int, mpp: float | None) -> dict[str, Any]:
@@ -155,7 +147,7 @@ def _density(measured: Measured, meta: Meta, mpp: float | None) -> dict[str, Any
     box = 0, 0, meta.width / cell, meta.height / cell
     picture = Picture.fromarray(heat.astype(np.uint8)).resize(size, Picture.Resampling.NEAREST, box)
     return {
-        "picture": _encoded(picture, "png"),
+        "picture": data_url(picture, "png"),
         "colours": _HEAT.tolist(),
         "top": counts.max() / (cell * (mpp or 1)) ** 2 * 1e6,
         "unit": "mm²" if mpp else "million pixels",

@@ -2,19 +2,43 @@
 
 from __future__ import annotations
 
+import shutil
 import threading
+from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tilegraph.engine.pool import Pool
 from tilegraph.engine.resources import available_cores, available_memory
+from tilegraph.errors import InputError, TilegraphError
+from tilegraph.io.paths import as_path
+from tilegraph.workflow.checking import checked
 from tilegraph.workflow.options import Options
+from tilegraph.workflow.shipped import read_toml, shipped
 
 if TYPE_CHECKING:
     from distributed import Client
 
+    from tilegraph.engine.dask_pool import DaskPool
+    from tilegraph.engine.jobs import Profile
+
 _THREADS = 4  # in one process; more would queue for the GIL between kernels
-_PROCESS_BYTES = 300_000_000  # Python with numba, zarr and dask, before any pixel
+_PROCESS_BYTES = 300_000_000  # Python with numba and dask, before any pixel
+_USUAL_WORKER = 2 * 10**9, 1  # memory and threads, for a cluster that does not say
+
+
+def load_profile(name: str) -> Profile:
+    from tilegraph.engine.jobs import Profile
+
+    path = shipped("cluster").get(name) or as_path(name)
+    profile = checked(Profile, read_toml(path), lambda key: f"{path}: {key}")
+    try:
+        profile.job_options()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return profile
 
 
 class Compute(ExitStack):
@@ -24,18 +48,29 @@ class Compute(ExitStack):
         self, options: Options, client: Client | None = None, pool: Pool | None = None
     ) -> None:
         super().__init__()
-        self._options, self._client, self._pool = options, client, pool
-        self._starting = threading.Lock()
+        if sum(map(bool, (options.cluster, options.scheduler, client))) > 1:
+            raise InputError("--cluster, --scheduler and a client exclude each other")
+        self._options, self._client, self._given = options, client, pool
+        self._profile = load_profile(options.cluster) if options.cluster else None
+        self._remote = bool(client or options.scheduler or options.cluster)
+        self._starting = threading.RLock()
+        self._pool: DaskPool | None = None
 
-    @property
+    @cached_property
     def cores(self) -> int:
-        if self._client:
-            return self._options.workers or max(1, sum(self._client.nthreads().values()))
-        return self._options.workers or available_cores()
+        wanted, profile = self._options.workers, self._profile
+        if profile:
+            jobs = (
+                min(profile.max_jobs, -(-wanted // profile.cores)) if wanted else profile.max_jobs
+            )
+            return jobs * profile.cores
+        if wanted or not self._remote:
+            return wanted or available_cores()
+        return max(_THREADS, sum(threads for _, threads in self._workers))
 
     @property
     def processes(self) -> int:
-        """How many worker processes share the cores; 0 for threads in this one."""
+        """How many worker processes share this machine's cores; 0 for threads in this one."""
         if self._options.processes is not None:
             return min(self._options.processes, self.cores)
         return 0 if self.cores <= _THREADS else -(-self.cores // _THREADS)
@@ -44,19 +79,69 @@ class Compute(ExitStack):
     def fixed_memory(self) -> int:
         return _PROCESS_BYTES * (1 + self.processes)
 
-    @property
+    @cached_property
     def task_memory(self) -> int:
         """The bytes that one task may use."""
+        if self._remote and not self._options.memory:
+            return min(max(size - _PROCESS_BYTES, size // 8) // n for size, n in self._workers)
         memory = self._options.memory or available_memory()
         return max(memory - self.fixed_memory, memory // 8) // self.cores
 
     def pool(self) -> Pool:
+        if self._given:
+            return self._given
         with self._starting:
-            if self._pool is None:
-                from tilegraph.engine.dask_pool import DaskPool
-                from tilegraph.engine.embedded import embedded_client
-
-                cores = self.cores
-                client = self._client or self.enter_context(embedded_client(cores, self.processes))
-                self._pool = DaskPool(client, cores)
+            self._pool = self._pool or self._start()
             return self._pool
+
+    def check(self, inputs: Sequence[Path], work: Path) -> None:
+        """Make sure that workers on other machines can do this run."""
+        if self._remote and self._pool:
+            from tilegraph.engine.preflight import check_workers
+
+            check_workers(self._pool, inputs, work)
+
+    def stop(self) -> None:
+        """End the passes that other threads are running."""
+        if self._pool:
+            self._pool.stopping.set()
+
+    def _start(self) -> DaskPool:
+        from tilegraph.engine.dask_pool import DaskPool
+        from tilegraph.engine.embedded import embedded_client
+
+        if self._profile:
+            from tilegraph.engine.jobs import SUBMIT, job_pool
+
+            if not shutil.which(submit := SUBMIT[self._profile.scheduler]):
+                raise InputError(f"{self._options.cluster}: this machine has no `{submit}`")
+            return self.enter_context(job_pool(self._profile, self.cores // self._profile.cores))
+        if self._remote:
+            return DaskPool(self._joined(), self.cores)
+        return DaskPool(self.enter_context(embedded_client(self.cores, self.processes)), self.cores)
+
+    @cached_property
+    def _workers(self) -> list[tuple[int, int]]:
+        """The memory and threads of each worker of a cluster that is not ours."""
+        if self._profile:
+            return [(self._profile.memory, self._profile.cores)]
+        workers = self._joined().scheduler_info(n_workers=-1)["workers"].values()
+        sizes = [
+            (w["memory_limit"] or _USUAL_WORKER[0] * w["nthreads"], w["nthreads"]) for w in workers
+        ]
+        return sizes or [_USUAL_WORKER]
+
+    def _joined(self) -> Client:
+        from distributed import Client
+
+        with self._starting:
+            address = self._options.scheduler
+            try:
+                self._client = self._client or self.enter_context(
+                    Client(address, set_as_default=False)
+                )
+            except (ValueError, TypeError) as error:
+                raise InputError(f"--scheduler {address}: {error}") from error
+            except OSError as error:
+                raise TilegraphError(f"--scheduler {address}: no dask scheduler answers") from error
+            return self._client

@@ -12,15 +12,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
-from tilegraph.errors import InputError
+from tilegraph.errors import InputError, OtherInputError
 from tilegraph.io.paths import PARTIAL, is_local, remove, write_whole
 from tilegraph.region import Triple, triple
+from tilegraph.workflow.hold import HOLD
 from tilegraph.workflow.layouts import MAIN, File, Layout, read_json
 from tilegraph.workflow.options import Options
-from tilegraph.workflow.provenance import difference
+from tilegraph.workflow.provenance import OTHER_INPUT, difference
 
 log = logging.getLogger("tilegraph")
-HOLD = "hold"  # in the work folder; outlives a fresh start
 
 
 class Destination:
@@ -50,11 +50,11 @@ class Destination:
                 whole = all(self.layout.locate(name).exists() for name in record["files"])
                 return record if whole else None
             if change and not overwrite and not resumable:
-                raise InputError(f"{path}: was made {change}. Use --overwrite to replace it.")
+                raise _error(change)(f"{path}: was made {change}. Use --overwrite to replace it.")
         elif state:
             if not resumable and not overwrite and not state.get("refused"):
                 change = difference(state, self.provenance)
-                raise InputError(f"{path}: was begun {change}. Use --overwrite to start again.")
+                raise _error(change)(f"{path}: was begun {change}. Use --overwrite to start again.")
         elif self.layout.occupied():
             if not isinstance(self.layout, File) or path.is_dir():
                 raise InputError(
@@ -129,7 +129,7 @@ class Destination:
         """The input proved bad: let a corrected command start again without --overwrite."""
         if self._state["replaces"] and self.layout.record():
             self.tidy()
-        elif self._state["files"]:
+        elif self._state["files"] or "refused" in self._state:  # begun here, or resumed
             self._state["refused"] = True
             self._store()
         else:
@@ -186,6 +186,10 @@ class Destination:
 
     def _store(self) -> None:
         write_whole(self._state_file, json.dumps(self._state))
+
+
+def _error(change: str | None) -> type[InputError]:
+    return OtherInputError if change == OTHER_INPUT else InputError
 
 
 def _children(folder: Path) -> list[Path]:

@@ -9,6 +9,7 @@ from tilegraph.workflow.options import Options
 from tilegraph.workflow.recipe import Recipe
 
 FORMAT = 1
+OTHER_INPUT = "from another input, or the input has changed since"
 
 
 def describe(recipe: Recipe, fingerprint: str, options: Options) -> dict[str, Any]:
@@ -30,8 +31,6 @@ def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | No
     """
     if stored.get("format") != FORMAT:
         return f"by tilegraph {stored.get('version')}, in a newer format"
-    if stored["input"] != wanted["input"]:
-        return "from another input, or the input has changed since"
     steps = list(stored["parameters"])
     if steps != list(wanted["parameters"]):
         return f"by other steps ({', '.join(steps)})"
@@ -43,4 +42,6 @@ def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | No
         for key, value in old.items()
         if value != new.get(key)
     ]
-    return f"with other parameters ({'; '.join(changes)})" if changes else None
+    if changes:
+        return f"with other parameters ({'; '.join(changes)})"
+    return OTHER_INPUT if stored["input"] != wanted["input"] else None

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from tilegraph.engine import Engine, Out, Pyramid, Stored
 from tilegraph.io.image import Image, Meta
-from tilegraph.io.ngff import write_group
+from tilegraph.io.ngff import level_count, write_group
 from tilegraph.io.raster import Raster
 from tilegraph.io.tiles import TileArray
 from tilegraph.io.views import Halved
@@ -15,14 +15,12 @@ from tilegraph.io.write import check_writable, write_file
 from tilegraph.workflow.destination import Destination
 from tilegraph.workflow.layouts import MAIN, is_zarr
 
-_SMALLEST = 512  # a pyramid ends with the first level that is no wider or higher
-
 
 class Publisher:
     """The `Outputs` that steps see. A zarr image opens only after `finish`."""
 
-    def __init__(self, destination: Destination, ngff: Literal["0.4", "0.5"]) -> None:
-        self._destination, self._ngff = destination, ngff
+    def __init__(self, destination: Destination, ngff: Literal["0.4", "0.5"], cores: int) -> None:
+        self._destination, self._ngff, self._cores = destination, ngff, cores
         self._images: dict[str, Image] = {}
 
     def file(self, name: str) -> Path:
@@ -39,12 +37,12 @@ class Publisher:
         engine, meta = engine.scoped(f"write-{name}" if name else "write"), image.meta
         first = self.place(name, meta)
         pyramid = Pyramid(engine, Image(meta, image.levels[:1]))
-        count = pyramid.level_within(_SMALLEST) + 1
+        count = level_count(meta)
         if first.path is None:
             path = self.file(name)
             count = count if path.suffix.lower() in (".tif", ".tiff") else 1
             image = Image(meta, tuple(map(pyramid.level, range(count))))
-            write_file(path, image, self._destination.provenance)
+            write_file(path, image, self._destination.provenance, cores=self._cores)
             return image
         levels = [image.levels[0]]
         if not isinstance(levels[0], Stored) or levels[0].path != first.path:

@@ -14,7 +14,6 @@ classes = 3
 import json
 import os
 import re
-import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,16 +21,13 @@ from typing import Any, get_args
 
 from tilegraph.errors import InputError
 from tilegraph.io.paths import as_path
-from tilegraph.io.text import read_text
 from tilegraph.steps import STEPS, load_step
 from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.workflow.checking import checked, suggestion
+from tilegraph.workflow.shipped import read_toml, shipped
 
 FORMAT = 1
 _ALIASES = {"segment": "slide"}
-_PACKAGE = Path(__file__).parents[1]
-# The wheel carries the recipes inside the package; a checkout keeps them beside it.
-_SHIPPED = next(p for p in (_PACKAGE / "_pipelines", _PACKAGE.parent / "pipelines") if p.is_dir())
 
 
 @dataclass(frozen=True)
@@ -69,7 +65,7 @@ class Recipe:
 
 
 def shipped_recipes() -> dict[str, Path]:
-    return {file.stem: file for file in sorted(_SHIPPED.glob("*.toml"))}
+    return shipped("pipelines")
 
 
 def load_recipe(
@@ -105,23 +101,20 @@ def load_recipe(
 
 
 def _find(recipe: str | os.PathLike) -> tuple[str, dict[str, Any], Path | None]:
-    shipped, text = shipped_recipes(), str(recipe)
+    ours, text = shipped_recipes(), str(recipe)
     if isinstance(recipe, str):
         text = _ALIASES.get(text, text)
         if text in STEPS:
             return text, {text: {}}, None
-    path = shipped[text] if text in shipped else as_path(recipe)
+    path = ours[text] if text in ours else as_path(recipe)
     if not path.exists() and not path.suffix:
-        known = [*shipped, *(name for name, about in STEPS.items() if about)]
+        known = [*ours, *(name for name, about in STEPS.items() if about)]
         raise InputError(f"{text}: no such recipe, step or file; {suggestion(text, known)}")
     return path.stem, _read(path), path
 
 
 def _read(path: Path) -> dict[str, Any]:
-    try:
-        tables = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from error
+    tables = read_toml(path)
     version = tables.pop("version", FORMAT)
     if version != FORMAT:
         raise InputError(f"{path}: version is {version!r}; this tilegraph reads version {FORMAT}")
@@ -146,12 +139,18 @@ def _step_of(origin: Path | None, table: str, values: Mapping[str, Any]) -> str:
     return use
 
 
+def file_keys(step: Step) -> list[str]:
+    fields = step.params.model_fields.items()
+    return [
+        key for key, field in fields if InputFile in (field.annotation, *get_args(field.annotation))
+    ]
+
+
 def _anchor_files(step: Step, values: dict[str, Any], origin: Path | None) -> None:
     """A path in a recipe starts from the recipe's folder."""
-    for key, field in step.params.model_fields.items():
+    for key in file_keys(step):
         value = values.get(key)
-        is_file = InputFile in (field.annotation, *get_args(field.annotation))
-        if origin and is_file and isinstance(value, str) and "://" not in value:
+        if origin and isinstance(value, str) and "://" not in value:
             values[key] = origin.parent / os.path.expanduser(value)
 
 

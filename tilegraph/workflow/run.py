@@ -3,6 +3,7 @@
 import errno
 import os
 import time
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,12 @@ import numpy as np
 
 from tilegraph.engine import Engine
 from tilegraph.engine.ingest import ingest
+from tilegraph.engine.pool import Pool
 from tilegraph.engine.progress import TileCounts, Watcher
+from tilegraph.engine.resources import available_cores
+from tilegraph.engine.sizing import read_pixels
 from tilegraph.engine.sweep import Runner
-from tilegraph.errors import InputError, TilegraphError
+from tilegraph.errors import HeldError, InputError, TilegraphError
 from tilegraph.io.image import Image, Source
 from tilegraph.io.open import open_source
 from tilegraph.io.paths import as_path, is_local
@@ -57,26 +61,30 @@ class Run:
         inputs = [file.path for stage in stages for file in stage.files if file.path]
         if isinstance(source, str | os.PathLike):
             inputs.append(as_path(source))
-        began = False
+        began, existed = False, True
         try:
+            existed = layout.path.exists()
             destination.protect(inputs)
             record = destination.complete()
             if record and not layout.work.exists():
                 return self._unchanged(destination, record)
-            if not layout.work.exists():
+            if not layout.work.exists():  # refuses too little memory
                 tile_for(opened.meta, needs, self.options, self.compute)
-            with holding(layout.work):
+            with holding(layout.work, layout.path):
                 if record := destination.complete():  # asked again, now that nobody else writes
                     destination.tidy()
                     return self._unchanged(destination, record)
+                pool = self.compute.pool()
+                self.compute.check(inputs, layout.work)
                 destination.begin()
                 began = True
-                return self._work(opened, destination)
+                return self._work(pool, opened, destination)
         except OSError as error:
             raise _explain(error, layout.path, began) from error
-        except InputError:
-            if began and is_local(layout.path) and layout.path.is_dir() and not layout.occupied():
-                _remove_if_empty(layout.path)
+        except TilegraphError:
+            if is_local(layout.path) and not existed:
+                with suppress(OSError):
+                    layout.path.rmdir()  # only if it is empty
             raise
 
     def _open(self, source: Any) -> Source:
@@ -93,18 +101,22 @@ class Run:
         tiles = asdict(TileCounts(reused=record["tiles"]))
         return Result(destination.layout, record["summary"], tiles, unchanged=True)
 
-    def _work(self, source: Source, destination: Destination) -> Result:
+    def _work(self, pool: Pool, source: Source, destination: Destination) -> Result:
         findings = Findings(source.name, parameters=destination.provenance["parameters"])
-        publisher = Publisher(destination, self.options.ngff)
+        publisher = Publisher(
+            destination, self.options.ngff, min(self.compute.cores, available_cores())
+        )
         try:
-            runner = Runner(self.compute.pool(), destination.layout.work, self.watcher)
+            runner = Runner(pool, destination.layout.work, self.watcher)
             try:
                 self._steps(runner, source, destination, publisher, findings)
             finally:
-                runner.close()
+                held = runner.close()
         except InputError:
             destination.refused()
             raise
+        if not held:
+            raise HeldError(f"{destination.layout.path}: another run has taken it over")
         counts = runner.counts
         summary = findings.summary | {"warnings": findings.warnings}
         record = destination.provenance | {"files": destination.files, "summary": summary}
@@ -141,6 +153,10 @@ class Run:
                 stage.name,
                 lambda: tile_for(image.meta, needs, self.options, self.compute),  # noqa: B023
             )
+            # A resumed step keeps its tiles, so with less memory than before it runs fewer at once.
+            task = read_pixels(image.meta.shape, tile, needs.halo) * needs.memory
+            fit = int(self.compute.task_memory * self.compute.cores // task)
+            runner.at_once = max(fit, 1) if fit < self.compute.cores else None
             last = stage is self.recipe.stages[-1]
             final = last and not self.recipe.folder
             context = Context(engine.scoped(stage.name, tile), image, findings, publisher, final)
@@ -149,11 +165,6 @@ class Run:
             if final or (last and result):
                 publisher.save(context.engine, MAIN if final else "result.ome.zarr", image)
             lap(stage.name)
-
-
-def _remove_if_empty(folder: Path) -> None:
-    if not any(folder.iterdir()):
-        folder.rmdir()
 
 
 def _explain(error: OSError, output: Path, began: bool) -> TilegraphError:

@@ -1,0 +1,131 @@
+import subprocess
+import threading
+from pathlib import Path
+
+import dask_jobqueue
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import tilegraph as tg
+from tests.running import assert_identical, command, engine_on, pixels, whole
+from tilegraph.engine.dask_pool import DaskPool
+from tilegraph.engine.jobs import cluster_class
+from tilegraph.engine.preflight import check_workers
+from tilegraph.engine.resources import available_cores, available_memory
+from tilegraph.workflow.compute import load_profile
+
+IMAGE = np.random.default_rng(0).integers(0, 256, (100, 150), dtype=np.uint8)
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(n_workers=1, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_a_callers_client_is_used_and_left_open(client, tmp_path):
+    before = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    result = tg.run("denoise", IMAGE, tmp_path / "out.zarr", client=client, tile=64)
+    assert_identical(pixels(result.path), whole("denoise", IMAGE))
+    assert client.run(lambda dask_worker: dask_worker.state.executed_count) != before
+
+
+def test_the_command_joins_a_scheduler(client, tmp_path):
+    np.save(tmp_path / "in.npy", IMAGE)
+    line = (
+        "convert",
+        tmp_path / "in.npy",
+        tmp_path / "out.zarr",
+        "--scheduler",
+        client.scheduler.address,
+    )
+    assert command(*line).returncode == 0
+    assert_identical(pixels(tmp_path / "out.zarr")[0, 0], IMAGE)
+
+
+def test_workers_are_checked_before_work_starts(client, tmp_path, monkeypatch):
+    with pytest.raises(tg.TilegraphError, match=r"does not see .*elsewhere.svs"):
+        check_workers(DaskPool(client, 1), [tmp_path / "elsewhere.svs"], tmp_path)
+    monkeypatch.setattr("tilegraph.engine.preflight.__version__", "99")
+    with pytest.raises(tg.TilegraphError, match=f"runs tilegraph {tg.__version__}, and this is 99"):
+        tg.run("convert", IMAGE, tmp_path / "out.zarr", client=client)
+    assert not (tmp_path / "out.zarr").exists()
+
+
+def test_a_run_does_not_wait_for_ever_on_an_empty_or_lost_cluster(tmp_path):
+    with (
+        LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+        Client(cluster.scheduler_address, timeout=3) as client,
+    ):
+        with pytest.raises(tg.TilegraphError, match="No worker came"):
+            engine_on(tmp_path, pool=DaskPool(client, 1, patience=0)).once("a", int)
+        threading.Timer(0.5, cluster.close).start()
+        with pytest.raises(tg.TilegraphError, match="scheduler was lost"):
+            engine_on(tmp_path, pool=DaskPool(client, 1)).once("a", int)
+
+
+@pytest.mark.parametrize(
+    ("name", "lines"),
+    [
+        ("slurm", ["#SBATCH -t 01:00:00", "#SBATCH --cpus-per-task=4", "#SBATCH -A lab"]),
+        ("pbs", ["#PBS -l walltime=01:00:00", "ncpus=4", "#PBS -A lab"]),
+        ("sge", ["#$ -l h_rt=01:00:00", "#$ -pe smp 4", "h_vmem=1908M", "#$ -P lab"]),
+        ("lsf", ["#BSUB -W 01:00", "#BSUB -n 4", "#BSUB -M 8000", '#BSUB -P "lab"']),
+    ],
+)
+def test_job_scripts(name, lines, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    profile = load_profile(name).model_copy(update={"account": "lab", "python": "/my env/python"})
+    assert cluster_class(profile) is getattr(dask_jobqueue, f"{name.upper()}Cluster")
+    script = (
+        cluster_class(profile)
+        .job_cls("tls://127.0.0.1:1", "w", **profile.job_options())
+        .job_script()
+    )
+    common = [
+        "'/my env/python' -m",
+        "--lifetime 3000s --lifetime-stagger 300s",
+        "OMP_NUM_THREADS=1",
+    ]
+    assert [line for line in lines + common if line not in script] == []
+    assert subprocess.run(["bash", "-n"], input=script, text=True).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "walltime: is required"),
+        ("walltime = 60", "walltime: should be HH:MM:SS"),
+        ("walltime = 01:00:00\ncore = 2", "did you mean 'cores'"),
+        ('walltime = "1-00:00:00"\nqueue = "a; reboot"', "queue: .*should match"),
+        ('walltime = "1:00:00"\nmemory = 8', "memory: should be greater"),
+    ],
+)
+def test_a_profile_is_checked_before_anything_is_submitted(tmp_path, text, message):
+    (tmp_path / "p.toml").write_text(f'scheduler = "slurm"\n{text}')
+    with pytest.raises(tg.InputError, match=f"p.toml: .*{message}"):
+        tg.run("convert", IMAGE, tmp_path / "out.zarr", cluster=str(tmp_path / "p.toml"))
+
+
+def test_an_allocation_sets_the_cores_and_the_memory(monkeypatch):
+    monkeypatch.delenv("SLURM_MEM_PER_NODE", raising=False)
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "700")
+    assert (available_cores(), available_memory()) == (1, 700 * 2**20)
+
+
+@pytest.mark.parametrize(
+    "script", sorted(Path(__file__).parents[2].glob("cluster/*.sbatch")), ids=lambda p: p.name
+)
+def test_ready_scripts_state_their_wall_time(script):
+    assert "#SBATCH --time=" in script.read_text()
+    assert subprocess.run(["bash", "-n", script]).returncode == 0
