@@ -120,7 +120,8 @@ def test_each_segmentation_finds_the_rim_of_a_disc():
 
 
 @pytest.mark.parametrize(
-    ("scales", "shape"), [(1, (9, 7)), (1, (2, 2)), (1, (3, 3)), (2, (5, 5)), (4, (1, 30)), (4, (17, 19)), (6, (9, 20))]
+    ("scales", "shape"),
+    [(1, (9, 7)), (1, (2, 2)), (1, (3, 3)), (2, (5, 5)), (4, (1, 30)), (4, (17, 19)), (6, (9, 20))],
 )
 def test_the_normal_equations_are_symmetric_and_within_the_bound(scales, shape):
     kept = np.full(shape, 255, np.uint8)

@@ -11,7 +11,7 @@ _DIMMEST = 110  # no brightfield image has darker glass
 _TINT = 0.09  # the most that glass departs from grey, as a share of its brightness
 _PADDING = 253  # scanners fill what they did not scan with this white, or whiter
 _BLACK = 40
-_CHROMA = 0.02, 0.04  # in optical density: the range of the least colour that counts as stain
+_CHROMA = 0.015, 0.022  # in optical density: the range of the least colour that counts as stain
 _CLEAR = 0.02  # less dense than this is as clear as glass
 
 

@@ -76,9 +76,11 @@ def fit_stains(rgb: np.ndarray, glass: Colour, kind: Kind | None = None) -> Stai
     density = density[:, (density.max(0) > _DYED) & (rgb.min(0) > 15)]
     red, green, blue = density
     brown = is_brown(density)
-    pink = ~brown & ((green > 1.2 * np.maximum(red, blue)) | (red < 0.45 * green))
+    eosin = ~brown & (red < 0.45 * green)
+    pink = eosin | (green > 1.2 * np.maximum(red, blue))  # or a purple haematoxylin
     if kind is None:
-        kind = "he" if pink.sum() >= max(brown.sum(), 0.1 * len(pink)) else "ihc"
+        has_dab = brown.sum() > max(eosin.sum(), 0.02 * len(pink))
+        kind = "ihc" if has_dab or pink.sum() < 0.1 * len(pink) else "he"
     usual = np.array([HAEMATOXYLIN, DAB if kind == "ihc" else EOSIN])
     # After Macenko: each stain is the mean hue at one end of the range, if that is a likely one.
     hues = density / np.linalg.norm(density, axis=0)

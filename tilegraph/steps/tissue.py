@@ -79,6 +79,9 @@ def tissue(context: Context, params: TissueParams) -> None:
         finer = [slide.level(level) for level in reversed(range(finest, top))]
         halo = 0, REFINE_REACH, REFINE_REACH
         mask = descend(engine, "border", partial(_refine, glass), mask, finer, halo=halo)
+        least = min(params.piece_um2 / mpp**2, _STAINED * meta.height * meta.width) / 4**finest
+        whole = find_components(engine, "crumbs", mask, keep=lambda table: table[:, AREA] >= least)
+        mask = whole.paint(engine, "tidy", lambda local: local.ids > 0, Out(np.uint8))
     found = Tissue(slide, mask, finest, glass.colour, mpp, known)
 
     def count(tile: Tile, block: np.ndarray) -> int:
