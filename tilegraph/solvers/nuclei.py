@@ -120,18 +120,15 @@ class NucleusFinder:
     def _contrast(self, smooth: np.ndarray) -> np.ndarray:
         """The signal less its surroundings: one threshold would make a block of dark tissue."""
         gap, body, widest = map(self._pixels, (_CHROMATIN, _BODY, _WIDEST))
-        grey = np.clip((smooth + 1) * _GREYS, 0, 255).astype(np.uint8)
-        shape = opening(~opening(~grey, gap), body)
+        grey = np.empty(smooth.shape, np.uint8)
+        _as_greys(smooth.ravel(), grey.ravel())
+        fine, levels = blur(smooth, _NECK / self.mpp), np.empty_like(smooth)
         # The floor is what no nucleus can raise, so unlike the mean it holds among crowded ones.
-        levels = np.float32(_FLOOR / _GREYS) * opening(grey, widest)
-        levels += np.float32(_PEAK / _GREYS) * highest(grey, body)
-        fine = blur(smooth, _NECK / self.mpp)
-        levels += _SHARPEN * fine
-        levels = blur(levels, _WIDER / self.mpp)
-        mean = blur(smooth, _SURROUND / self.mpp)
-        levels += np.maximum(_GROUND * mean, mean - _SHEET)
-        contrast = (1 - _SHAPE) * smooth + np.float32(_SHAPE / _GREYS) * shape + _SHARPEN * fine
-        return contrast - levels + (_FLOOR + _PEAK - _SHAPE)  # the bytes begin at -1
+        _mix_levels(*map(np.ravel, (opening(grey, widest), highest(grey, body), fine, levels)))
+        levels, mean = blur(levels, _WIDER / self.mpp), blur(smooth, _SURROUND / self.mpp)
+        shape = opening(~opening(~grey, gap), body)
+        _stand_out(*map(np.ravel, (smooth, shape, fine, mean, levels)))
+        return levels
 
     def _filled(self, mask: np.ndarray) -> np.ndarray:
         labels, count = label_plane(~mask)
@@ -144,8 +141,31 @@ class NucleusFinder:
         """Only the objects that stand out on most sides; pieces of a dark sheet or strand do not."""
         labels, count = label_plane(marks)
         votes = np.zeros(count + 1, np.int32)
-        _vote(labels, smooth, self._pixels(_BEYOND), np.float32(_DROP), _SIDES, votes)
+        _vote(labels, smooth, self._pixels(_BEYOND), _DROP, _SIDES, votes)
         return marks * (votes > 0).take(labels)
+
+
+@kernel
+def _as_greys(signal: np.ndarray, out: np.ndarray) -> None:
+    for n in range(out.size):
+        out[n] = min(max((signal[n] + 1) * _GREYS, 0), 255)
+
+
+@kernel
+def _mix_levels(floor: np.ndarray, peak: np.ndarray, fine: np.ndarray, out: np.ndarray) -> None:
+    for n in range(out.size):
+        out[n] = _FLOOR * (floor[n] / _GREYS - 1) + _PEAK * (peak[n] / _GREYS - 1)
+        out[n] += _SHARPEN * fine[n]
+
+
+@kernel
+def _stand_out(
+    smooth: np.ndarray, shape: np.ndarray, fine: np.ndarray, mean: np.ndarray, levels: np.ndarray
+) -> None:
+    """Replace the levels by the signal's height above them."""
+    for n in range(levels.size):
+        signal = (1 - _SHAPE) * smooth[n] + _SHAPE * (shape[n] / _GREYS - 1) + _SHARPEN * fine[n]
+        levels[n] = signal - levels[n] - max(_GROUND * mean[n], mean[n] - _SHEET)
 
 
 @kernel
