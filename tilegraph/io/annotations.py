@@ -1,6 +1,7 @@
 """GeoJSON as QuPath reads and writes it, in full-resolution pixel coordinates."""
 
 import json
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -49,6 +50,7 @@ def read_annotations(path: Path) -> list[Annotation]:
         TypeError,
         LookupError,
         AttributeError,
+        RecursionError,
         shapely.errors.ShapelyError,
     ) as error:
         raise InputError(f"{path}: not valid GeoJSON: {error!r}") from error
@@ -69,13 +71,24 @@ def _annotations(item: Any) -> Iterable[Annotation]:
     about = properties.get("classification") or {}
     about = {"name": about} if isinstance(about, str) else about
     name = about.get("name") or ": ".join(about.get("names", ())) or properties.get("name")
-    color = about.get("color", about.get("colorRGB"))
-    if isinstance(color, int):  # packed, as QuPath wrote it before 0.4
-        color = (color & 0xFFFFFF).to_bytes(3, "big")
-    shape = shapely.make_valid(shapely.force_2d(shapely.geometry.shape(geometry)))
+    with np.errstate(invalid="ignore"):
+        shape = shapely.force_2d(shapely.geometry.shape(geometry))
+    if not np.isfinite(shapely.get_coordinates(shape)).all():
+        raise ValueError("a coordinate is not a finite number")
     if not shape.is_empty:
-        rgb = (int(color[0]), int(color[1]), int(color[2])) if color else None
-        yield Annotation(shape, str(name) if name else None, rgb)
+        color = _color(about.get("color", about.get("colorRGB")))
+        yield Annotation(shapely.make_valid(shape), str(name) if name else None, color)
+
+
+def _color(given: Any) -> tuple[int, int, int] | None:
+    """None for what is not understood: a colour is no reason to refuse an outline."""
+    if isinstance(given, int):  # packed, as QuPath wrote it before 0.4
+        given = list((given & 0xFFFFFF).to_bytes(3, "big"))
+    elif isinstance(given, str) and re.fullmatch("#[0-9a-fA-F]{6}", given):
+        given = list(bytes.fromhex(given[1:]))
+    if isinstance(given, list) and len(given) >= 3 and all(v in range(256) for v in given[:3]):
+        return int(given[0]), int(given[1]), int(given[2])
+    return None
 
 
 class Drawn(Raster):
@@ -89,6 +102,10 @@ class Drawn(Raster):
         factor: int = 1,
     ) -> None:
         scaled = shapely.transform(np.array(geometries, object), lambda xy: xy / factor)
+        # A collection may hold lines beside polygons, and each part is drawn in its own way.
+        while (shapely.get_type_id(scaled) >= shapely.GeometryType.MULTIPOINT).any():
+            scaled, owners = shapely.get_parts(scaled, return_index=True)
+            values = [values[owner] for owner in owners]
         thin = shapely.area(scaled) < 1
         scaled[thin] = shapely.buffer(scaled[thin], _STROKE)
         self._geometries, self._values, self._bounds = scaled, values, shapely.bounds(scaled)
