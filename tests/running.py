@@ -15,7 +15,7 @@ from tilegraph.io.image import Image
 from tilegraph.io.open import open_source
 from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.in_memory import solve_whole
-from tilegraph.workflow.opened import read_into_memory
+from tilegraph.engine.ingest import read_into_memory
 from tilegraph.workflow.options import Options
 from tilegraph.workflow.recipe import load_recipe
 from tilegraph.workflow.run import Run

@@ -12,6 +12,7 @@ from tilegraph.engine.packing import pack, unpack
 from tilegraph.engine.progress import Progress
 from tilegraph.engine.storage import Out, Stored, collecting_receipts
 from tilegraph.io.image import Image, Meta, Source
+from tilegraph.io.raster import ArrayRaster
 from tilegraph.region import Region
 
 _BAND_BYTES = 64 << 20  # a full-width row of tiles is held in memory
@@ -26,7 +27,9 @@ def ingest(engine: Engine, source: Source) -> Image:
         return Image(source.meta, source.levels)
     name, runner, meta = engine.claim("input"), engine.runner, source.meta
     ledger = runner.ledger(name)
-    assert ledger, "an image in memory needs no streaming"
+    if not ledger:
+        raster = read_into_memory(source)
+        return Image(source.meta, (raster,))
     grid = _grid(meta, engine.stack)
     stored = engine.allocate(name, grid, Out(meta.dtype, meta.channels))
     entries = {entry.task: entry for entry in ledger.entries()}
@@ -42,6 +45,18 @@ def ingest(engine: Engine, source: Source) -> Image:
     meta = replace(meta, **learnt)
     stored.shape = meta.shape
     return Image(meta, (stored,))
+
+
+def read_into_memory(source: Source) -> ArrayRaster:
+    """All the pixels of a source at full resolution."""
+    if source.levels:
+        return ArrayRaster(source.levels[0].read_all())
+    bands = list(source.stream())
+    pixels = np.empty((source.meta.channels, *source.meta.shape), source.meta.dtype)
+    while bands:
+        region, block = bands.pop()
+        pixels[:, *region.slices] = block
+    return ArrayRaster(pixels)
 
 
 def _grid(meta: Meta, stack: int | None) -> Grid:

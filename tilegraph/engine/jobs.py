@@ -9,7 +9,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -131,6 +131,7 @@ def job_pool(profile: Profile, jobs: int) -> Iterator[DaskPool]:
         cluster_class(profile)(
             **options,
             name="tilegraph",
+            job_cls=_keeping_refusals(cluster_class(profile).job_cls),
             protocol=protocol,
             security=security if profile.tls else None,
             silence_logs="critical",
@@ -173,22 +174,40 @@ def _credentials(folder: Path) -> Iterator[Any]:
         yield Security(require_encryption=True, tls_ca_file=str(cert), **files)
 
 
+def _keeping_refusals(base: Any) -> Any:
+    """A job class that notes a failed submission, which would otherwise wedge dask's cluster."""
+
+    class Job(base):
+        refusal: str | None = None
+
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except RuntimeError as error:
+                self.refusal = str(error).rpartition("stderr:")[2].strip()
+
+    return Job
+
+
 def _scale(cluster: Any, jobs: int) -> None:
     """Submit or cancel jobs, and replace those that have ended."""
 
-    async def scale() -> None:
-        if jobs != len(cluster.worker_spec):
-            while len(cluster.worker_spec) < jobs:
-                cluster.worker_spec.update(cluster.new_worker_spec())
-            while len(cluster.worker_spec) > jobs:
-                cluster.worker_spec.popitem()
+    async def scale() -> list[str]:
+        while len(cluster.worker_spec) < jobs:
+            cluster.worker_spec.update(cluster.new_worker_spec())
+        while len(cluster.worker_spec) > jobs:
+            cluster.worker_spec.popitem()
         await cluster
+        refused = {
+            name: job.refusal for name, job in cluster.workers.items() if job.refusal is not None
+        }
+        for name in refused:
+            del cluster.worker_spec[name]
+            await cluster.workers.pop(name).close()
+        return list(refused.values())
 
-    try:
-        cluster.sync(scale)
-    except RuntimeError as error:
-        cause = str(error.__cause__ or error).rpartition("stderr:")[2].strip()
-        raise TilegraphError(f"The scheduler refused a worker job: {cause}") from error
+    if refusals := cluster.sync(scale):
+        raise TilegraphError(f"The scheduler refused a worker job: {refusals[0]}")
 
 
 def _follow(cluster: Any, pool: DaskPool, profile: Profile, done: threading.Event) -> None:
@@ -203,7 +222,4 @@ def _follow(cluster: Any, pool: DaskPool, profile: Profile, done: threading.Even
             _scale(cluster, jobs)
         except TilegraphError as error:  # a full queue, say: go on with the jobs that there are
             log.warning("%s", error)
-            jobs = max(1, len(cluster.scheduler_info["workers"]))
-            with suppress(TilegraphError):
-                _scale(cluster, jobs)
             done.wait(_IDLE_SECONDS)

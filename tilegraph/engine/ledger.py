@@ -9,7 +9,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from tilegraph.engine.packing import pack, unpack
 from tilegraph.io.paths import PARTIAL, is_local, size_of, write_whole
@@ -67,8 +67,8 @@ class Ledger:
 
     def intact(self, entry: Entry) -> bool:
         """Whether every file of an entry is still there, at its length."""
-        # An absolute path or URL replaces the folder, and keeps its storage options.
-        return all(size_of(self._folder / file) == size for file, size in entry.receipts)
+        place: Any = Path if is_local(self._folder) else cast(Any, self._folder).with_segments
+        return all(size_of(place(file)) == size for file, size in entry.receipts)
 
     # Paths are kept relative, so that an unfinished output still resumes after a move.
     def _short(self, file: str) -> str:

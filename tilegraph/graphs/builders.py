@@ -44,9 +44,17 @@ def window(shape: Sequence[int], width: int = 3, *, spread: float | None = None)
 
 
 def from_edges(
-    u: np.ndarray, v: np.ndarray, weights: np.ndarray | float = 1, *, size: int | None = None
+    u: np.ndarray,
+    v: np.ndarray,
+    weights: np.ndarray | float = 1,
+    *,
+    size: int | None = None,
+    add: bool = False,
 ) -> Sparse:
-    """A graph of `size` vertices. Loops are dropped; a repeated edge keeps its largest weight."""
+    """A graph of `size` vertices, without loops.
+
+    A repeated edge keeps its largest weight or, with `add`, their sum.
+    """
     u, v = np.asarray(u, np.int64).ravel(), np.asarray(v, np.int64).ravel()
     w = np.broadcast_to(np.asarray(weights, np.float32).ravel(), u.shape)
     low, high = np.minimum(u, v), np.maximum(u, v)
@@ -60,7 +68,11 @@ def from_edges(
     keys, w = keys[order], w[low < high][order]
     first = np.flatnonzero(np.diff(keys, prepend=-1))
     low, high = np.divmod(keys[first], max(size, 1))
-    return Sparse(np.searchsorted(low, np.arange(size + 1)), high, np.maximum.reduceat(w, first))
+    return Sparse(
+        np.searchsorted(low, np.arange(size + 1)),
+        high,
+        (np.add if add else np.maximum).reduceat(w, first),
+    )
 
 
 def knn(

@@ -42,7 +42,7 @@ class Lattice(Graph):
             inside, _ = self.overlap(k)
             self.weights[k][inside] = given[k][inside]
         shifts = self.offsets @ (shape[1] * shape[2], shape[2], 1)
-        self._shifts = np.where((abs(self.offsets) < shape).all(1), shifts, self.size)
+        self.shifts = np.where((abs(self.offsets) < shape).all(1), shifts, self.size)
 
     @property
     def reach(self) -> Triple:
@@ -58,35 +58,35 @@ class Lattice(Graph):
         )
 
     def differences(self, f: np.ndarray) -> np.ndarray:
-        out = np.zeros((len(f), len(self._shifts), self.size), np.float32)
-        _differences(flat(f, len(f)), self._shifts, out)
+        out = np.zeros((len(f), len(self.shifts), self.size), np.float32)
+        _differences(flat(f, len(f)), self.shifts, out)
         return out.reshape(len(f), *self.weights.shape)
 
     def squared_distances(self, f: np.ndarray) -> np.ndarray:
-        out = np.zeros((len(self._shifts), self.size), np.float32)
-        _squared_distances(flat(f, len(f)), self._shifts, out)
+        out = np.zeros((len(self.shifts), self.size), np.float32)
+        _squared_distances(flat(f, len(f)), self.shifts, out)
         return out.reshape(self.weights.shape)
 
     def ends(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (row,) = flat(values, 1)
-        at_v = np.stack([np.roll(row, -shift) for shift in self._shifts])
+        at_v = np.stack([np.roll(row, -shift) for shift in self.shifts])
         shape = self.weights.shape
         return np.broadcast_to(row.reshape(self.shape), shape), at_v.reshape(shape)
 
     def gather(self, at_u: np.ndarray, at_v: np.ndarray, *, largest: bool = False) -> np.ndarray:
-        out, count = np.zeros(self.size, np.float32), len(self._shifts)
-        _gather(flat(at_u, count), flat(at_v, count), self._shifts, largest, out)
+        out, count = np.zeros(self.size, np.float32), len(self.shifts)
+        _gather(flat(at_u, count), flat(at_v, count), self.shifts, largest, out)
         return out.reshape(self.shape)
 
     def neighbour_sums(self, f: np.ndarray, g: np.ndarray) -> np.ndarray:
         out = np.zeros((len(f), self.size), np.float32)
-        _neighbour_sums(flat(f, len(f)), flat(g, len(self._shifts)), self._shifts, out)
+        _neighbour_sums(flat(f, len(f)), flat(g, len(self.shifts)), self.shifts, out)
         return out.reshape(f.shape)
 
     def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        weights = flat(self.weights, len(self._shifts))
+        weights = flat(self.weights, len(self.shifts))
         k, u = np.nonzero(weights)
-        return u, u + self._shifts[k], weights[k, u]
+        return u, u + self.shifts[k], weights[k, u]
 
 
 @kernel

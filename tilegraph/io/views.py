@@ -21,11 +21,14 @@ class _View(Raster):
 
 
 class Halved(_View):
-    """The mean of each 2 x 2 square, or for labels its first pixel. Odd sizes round up."""
+    """The mean of each 2 x 2 square, or its first pixel for `labels`, or its `largest`.
 
-    def __init__(self, base: Raster, *, labels: bool = False) -> None:
+    Odd sizes round up.
+    """
+
+    def __init__(self, base: Raster, *, labels: bool = False, largest: bool = False) -> None:
         super().__init__(base, halved_shape(base.shape))
-        self.labels = labels
+        self._halve = _first if labels else _largest if largest else _mean
 
     def _under(self, region: Region) -> Region:
         return region.finer(2) & Region.of(self.base.shape)
@@ -39,14 +42,27 @@ class Halved(_View):
         for piece in region.pieces((depth, _PIECE, _PIECE)):
             if self.touches(piece):
                 fine = self.base.read(self._under(piece))
-                out[:, *piece.within(region)] = fine[..., ::2, ::2] if self.labels else _mean(fine)
+                out[:, *piece.within(region)] = self._halve(fine)
         return out
 
 
+def _even(block: np.ndarray) -> np.ndarray:
+    odd = [(0, n % 2 * (axis > 1)) for axis, n in enumerate(block.shape)]
+    return np.pad(block, odd, mode="edge") if np.any(odd) else block
+
+
+def _first(block: np.ndarray) -> np.ndarray:
+    return block[..., ::2, ::2]
+
+
+def _largest(block: np.ndarray) -> np.ndarray:
+    block = _even(block)
+    rows = np.maximum(block[..., ::2, :], block[..., 1::2, :])
+    return np.maximum(rows[..., ::2], rows[..., 1::2])
+
+
 def _mean(block: np.ndarray) -> np.ndarray:
-    height, width = block.shape[-2:]
-    if height % 2 or width % 2:
-        block = np.pad(block, [(0, 0), (0, 0), (0, height % 2), (0, width % 2)], mode="edge")
+    block = _even(block)
     kind, size = block.dtype.kind, block.dtype.itemsize
     if kind in "iu" and size <= 4:
         return (_sum(block, np.dtype(f"{kind}{2 * size}")) + 2) >> 2
@@ -135,6 +151,29 @@ class Stacked(_View):
     def read(self, region: Region) -> np.ndarray:
         blocks = [part.read(region) for part in self.parts]
         return np.concatenate(blocks, dtype=self.dtype, casting="unsafe")
+
+
+class OnePlane(_View):
+    """A raster of one plane among `depth`: on `plane` alone, or with None on them all."""
+
+    def __init__(self, base: Raster, depth: int, plane: int | None = None) -> None:
+        super().__init__(base, (depth, *base.shape[1:]))
+        self.planes = range(depth) if plane is None else range(plane, plane + 1)
+
+    def _under(self, region: Region) -> Region:
+        return Region((0, *region.start[1:]), (1, *region.stop[1:]))
+
+    def _chosen(self, region: Region) -> list[bool]:
+        return [d in self.planes for d in range(region.start[0], region.stop[0])]
+
+    def touches(self, region: Region) -> bool:
+        return any(self._chosen(region)) and self.base.touches(self._under(region))
+
+    def read(self, region: Region) -> np.ndarray:
+        out = np.zeros((self.channels, *region.shape), self.dtype)
+        if self.touches(region):
+            out[:, self._chosen(region)] = self.base.read(self._under(region))
+        return out
 
 
 class Constant(Raster):

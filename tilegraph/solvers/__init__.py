@@ -5,8 +5,12 @@ from typing import Any
 
 # Each public solver and its module, loaded on first use: a step pays only for its own.
 _MODULES = {
+    "distance": "eikonal",
+    "enhance": "detail",
+    "partition": "two_phase",
     "propagate": "propagation",
     "regularize": "regularization",
+    "total_variation": "primal_dual",
 }
 __all__ = list(_MODULES)
 

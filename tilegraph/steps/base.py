@@ -7,9 +7,9 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict
 from pydantic_core import core_schema
 
 from tilegraph.errors import InputError
@@ -29,6 +29,14 @@ class Params(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, ser_json_inf_nan="strings"
     )
+
+
+def _norm_name(value: Any) -> str:
+    return str(value).removesuffix(".0").replace("infinity", "inf")
+
+
+Norm = Annotated[Literal["1", "2", "inf"], BeforeValidator(_norm_name)]
+"""The type of a parameter q; `float` gives its value."""
 
 
 class InputFile:

@@ -71,6 +71,25 @@ class Components:
     given: Callable[[int], Any]
     values: Raster
 
+    def number(self, engine: Engine, name: str) -> tuple[Stored, np.ndarray]:
+        """The image of ids, and the table in their order: for objects few enough to list."""
+        resolver = self.resolver
+
+        def solve(tile: Tile, block: np.ndarray) -> tuple[list[np.ndarray], np.ndarray | None]:
+            local = resolver(tile, block)
+            return [local.paint(local.ids)], local.table[local.owned] if local.owned.any() else None
+
+        (ids,), notes = engine.map_many(
+            name,
+            solve,
+            [self.values],
+            [Out(np.uint32)],
+            where=self.values.touches,
+            given=self.given,
+        )
+        table = np.concatenate(list(notes.values()) or [np.zeros((0, SUMS), int)])
+        return ids, table[np.argsort(table[:, FIRST])]
+
     def paint(
         self, engine: Engine, name: str, value: Callable[[Local], np.ndarray], out: Out
     ) -> Stored:

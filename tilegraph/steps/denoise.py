@@ -12,9 +12,10 @@ from tilegraph.solvers.collaborative import collaborative, collaborative_bytes, 
 from tilegraph.solvers.regularization import Regularizer
 from tilegraph.steps.base import Step
 from tilegraph.steps.context import Context
-from tilegraph.steps.neighbourhood import SmoothingParams, basis, local_edges, patch_edges
+from tilegraph.steps.neighbourhood import SmoothingParams, basis, patch_edges
 from tilegraph.steps.noise import Levels, measure_levels, pooled
-from tilegraph.steps.smoothing import Smoother
+from tilegraph.steps.smoothing import Smoother, grid_weights
+from tilegraph.steps.units import Units
 
 _EPSILON = 0.1  # of the noise
 
@@ -60,18 +61,23 @@ def _smoother(meta: Meta, params: DenoiseParams, levels: Levels) -> Smoother:
     p = params.p or (1 if local else 2)
     matrix, channels = basis(meta, levels.noise, opponent=not local)
     if local:
-        edges = local_edges(meta, params)
+        edges = grid_weights(meta, deep=params.depth(meta) > 1)
         iterations = params.iterations or 20
         # Coupled channels share one norm, so each feels less of the regulariser.
         lam = 2.1 * (np.sqrt(sum(edges) / 2) / channels**0.4) * (2.5 if p > 1.5 else 1)
         return Smoother(
-            params.model(p, lam, _EPSILON, levels.noise), iterations, edges, matrix, levels.centre
+            params.model(p, lam, _EPSILON, levels.noise),
+            iterations,
+            edges,
+            Units(matrix, levels.centre),
         )
     iterations = params.iterations or (1 if p == 2 else 3)
     # Each further iteration would blur further, so it is held closer to the input.
     lam = (0.6 if iterations == 1 else 1.0 if p != 2 else 4) / (1 if params.isotropic else 2)
     model: Regularizer = params.model(p, lam, _EPSILON, levels.noise)
-    return Smoother(model, iterations, patch_edges(meta, params, channels), matrix, levels.centre)
+    return Smoother(
+        model, iterations, patch_edges(meta, params, channels), Units(matrix, levels.centre)
+    )
 
 
 def needs(meta: Meta, params: DenoiseParams) -> Needs:

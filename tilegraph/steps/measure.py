@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from tilegraph.engine import Engine, Out, Shelf, Tile
+from tilegraph.engine import Engine, Shelf, Tile
 from tilegraph.engine.sizing import Needs
 from tilegraph.io.annotations import features, write_features
 from tilegraph.io.image import Image, LabelClass, Meta
@@ -127,23 +127,8 @@ def _pieces(engine: Engine, tissue: Tissue, meta: Meta) -> tuple[Raster, list[in
     def area(tile: Tile, labels: np.ndarray, count: int) -> np.ndarray:
         return sums_by_label(labels, count, [full_pixels(tile.write, level, shape)])
 
-    found = find_components(engine, "pieces", tissue.mask, area)
-    resolver = found.resolver
-
-    def paint(tile: Tile, block: np.ndarray) -> tuple[list[np.ndarray], list[tuple[int, int]]]:
-        local = resolver(tile, block)
-        sizes = local.table[local.owned, SUMS:].sum(1)
-        return [local.paint(local.ids)], list(zip(local.ids[local.owned], sizes, strict=True))
-
-    (ids,), notes = engine.map_many(
-        "piece-ids",
-        paint,
-        [tissue.mask],
-        [Out(np.uint32)],
-        where=tissue.mask.touches,
-        given=found.given,
-    )
-    return ids, [size for _, size in sorted(itertools.chain(*notes.values()))]
+    ids, table = find_components(engine, "pieces", tissue.mask, area).number(engine, "piece-ids")
+    return ids, table[:, SUMS:].sum(1).tolist()
 
 
 def _streamed(

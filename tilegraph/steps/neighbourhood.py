@@ -83,11 +83,6 @@ def basis(meta: Meta, unit: np.ndarray, *, opponent: bool) -> tuple[np.ndarray, 
     return shares[:, None] * OPPONENT / pooled(unit), 9 / float((shares**4).sum())
 
 
-def local_edges(meta: Meta, params: SmoothingParams) -> tuple[float, ...]:
-    """The weights along x, y and, if planes are joined, depth."""
-    return tuple((1 / spacing(meta)[::-1] ** 2).tolist()[: 2 + (params.depth(meta) > 1)])
-
-
 def patch_edges(meta: Meta, params: SmoothingParams, channels: float) -> PatchWeights:
     """For pixels whose noise is 1."""
     frames = params.depth(meta)

@@ -7,27 +7,49 @@ from pydantic import Field
 
 from tilegraph.engine.sizing import Needs
 from tilegraph.io.image import Image, Meta
+from tilegraph.solvers.colour import mix
 from tilegraph.steps.base import Step
 from tilegraph.steps.context import Context
-from tilegraph.steps.neighbourhood import SmoothingParams, basis, local_edges, patch_edges
+from tilegraph.steps.neighbourhood import SmoothingParams, basis, patch_edges
 from tilegraph.steps.noise import Levels, measure_levels, pooled
-from tilegraph.steps.smoothing import Smoother
+from tilegraph.steps.region_graph import Cells, region_graph
+from tilegraph.steps.smoothing import Smoother, grid_weights
+from tilegraph.steps.units import Units, standard_units
 
 _DETAIL = 0.25  # what counts as a small difference, as a share of the image's contrast
 _EPSILON = 0.02  # of that
 
 
 class SimplifyParams(SmoothingParams):
-    graph: Literal["local", "nonlocal"] = Field(
-        "local", description="Join touching pixels, or like patches."
+    graph: Literal["local", "nonlocal", "regions"] = Field(
+        "local", description="Join touching pixels, like patches, or superpixels."
     )
+    size: int = Field(8, ge=2, description="For regions: pixels across a superpixel.")
 
 
 def simplify(context: Context, params: SimplifyParams) -> Image:
     levels = measure_levels(context)
+    if params.graph == "regions":
+        return _on_regions(context, params, levels)
     smoother = _smoother(context.meta, params, levels)
     context.summary["lam"] = params.file_lam(smoother.model, pooled(_unit(levels)))
     return smoother.run(context)
+
+
+def _on_regions(context: Context, params: SimplifyParams, levels: Levels) -> Image:
+    """Each superpixel gets one colour, so no contour moves."""
+    meta, units, unit = context.meta, standard_units(context, levels=levels), _unit(levels)
+    regions = region_graph(context, units, Cells.of(meta, params.size))
+    small = Units(basis(meta, unit, opponent=False)[0], levels.centre)
+    colours = mix(small.matrix @ np.linalg.inv(units.matrix), regions.colours)
+    model, count = params.model(params.p or 0.5, 1, _EPSILON, unit), params.iterations or 30
+    graph = (
+        regions.borders.scaled(1 / regions.borders.weights.mean())
+        if len(regions.sizes) > 1
+        else regions.borders
+    )
+    flat = context.engine.once("smooth", lambda: model.solve(colours, graph, count))
+    return Image(meta, (regions.paint(small.undo(flat, meta), meta.shape),))
 
 
 def _unit(levels: Levels) -> np.ndarray:
@@ -40,14 +62,19 @@ def _smoother(meta: Meta, params: SimplifyParams, levels: Levels) -> Smoother:
     model = params.model(params.p or 0.5, 0.2 if local else 0.1, _EPSILON, unit)
     if local:
         return Smoother(
-            model, params.iterations or 48, local_edges(meta, params), matrix, levels.centre
+            model,
+            params.iterations or 48,
+            grid_weights(meta, deep=params.depth(meta) > 1),
+            Units(matrix, levels.centre),
         )
     narrow = params.model_copy(update={"window": params.window or 5, "frames": params.frames or 3})
     edges = patch_edges(meta, narrow, channels)
-    return Smoother(model, params.iterations or 20, edges, matrix, levels.centre)
+    return Smoother(model, params.iterations or 20, edges, Units(matrix, levels.centre))
 
 
 def needs(meta: Meta, params: SimplifyParams) -> Needs:
+    if params.graph == "regions":
+        return Cells.of(meta, params.size).needs(meta, meta.channels * meta.dtype.itemsize)
     ones = np.ones(meta.channels)
     return _smoother(meta, params, Levels(ones, ones, ones)).needs(meta)
 

@@ -10,13 +10,12 @@ from tilegraph.engine.sizing import Needs
 from tilegraph.graphs.lattice import Lattice, axis_offsets
 from tilegraph.graphs.patches import PatchWeights
 from tilegraph.io.image import Image, Meta
-from tilegraph.io.views import Mapped
 from tilegraph.region import Region, Triple, triple
-from tilegraph.solvers.colour import mix
 from tilegraph.solvers.local_tv import local_tv
 from tilegraph.solvers.nonlocal_means import nonlocal_means
 from tilegraph.solvers.regularization import Regularizer
-from tilegraph.steps.context import Context, quantize
+from tilegraph.steps.context import Context
+from tilegraph.steps.units import Units
 
 _LONGEST_HALO = 8, 96, 96  # iterations that reach further are split into rounds
 
@@ -28,15 +27,19 @@ def spacing(meta: Meta) -> np.ndarray:
     return np.round(np.array([depth, y, x]) / min(y, x), 1)  # scanners' pixels are nearly square
 
 
+def grid_weights(meta: Meta, *, deep: bool) -> tuple[float, ...]:
+    """The weights along x, y and, if planes are joined, depth."""
+    return tuple((1 / spacing(meta)[::-1] ** 2).tolist()[: 2 + deep])
+
+
 @dataclass(frozen=True)
 class Smoother:
-    """The solver works on `matrix (pixel - centre)`, in which its parameters have no units."""
+    """The solver works in `units`, so that its parameters suit any file."""
 
     model: Regularizer
     iterations: int
     edges: PatchWeights | tuple[float, ...]  # non-local; or a weight for x, y and perhaps depth
-    matrix: np.ndarray
-    centre: np.ndarray
+    units: Units
 
     @property
     def each_round(self) -> int:
@@ -59,11 +62,7 @@ class Smoother:
         floats = meta.dtype.kind == "f"
 
         def finish(tile: Tile, block: np.ndarray, solved: np.ndarray) -> np.ndarray:
-            result = mix(np.linalg.inv(self.matrix), solved) + self._centres
-            given = tile.crop(block)
-            return quantize(
-                np.where(np.isfinite(given).all(0), result, given) if floats else result, meta
-            )
+            return self.units.undo(solved, meta, tile.crop(block))
 
         if each == total:
             inputs, halo = [context.raster], self.halo
@@ -75,7 +74,7 @@ class Smoother:
                 context.engine,
                 "rounds",
                 lambda tile, state, block: self._solve(tile, block, state, tile.given, floats),
-                Mapped(context.raster, lambda block: self._scaled(block)[0], dtype=np.float32),
+                self.units.view(context.raster),
                 [context.raster],
                 halo=self.halo,
                 rounds=math.ceil(total / each),
@@ -84,10 +83,6 @@ class Smoother:
             inputs, halo, solve = [context.raster, state], (0, 0, 0), finish  # type: ignore[assignment]
         stored = context.engine.map("smooth", solve, inputs, context.out(meta), halo=halo)
         return Image(meta, (stored,))
-
-    @property
-    def _centres(self) -> np.ndarray:
-        return self.centre.astype(np.float32).reshape(-1, 1, 1, 1)
 
     @property
     def _averages(self) -> bool:
@@ -106,18 +101,10 @@ class Smoother:
         halo = np.array(self.model.halo(self.edges.reach, iterations))
         return triple(halo + margin * np.array(self.edges.margin))
 
-    def _scaled(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """In the solver's units, with zero for NaN and infinity; and where the rest are."""
-        centred = np.subtract(block, self._centres, dtype=np.float32)
-        if block.dtype.kind != "f":
-            return mix(self.matrix, centred), None
-        known = np.isfinite(centred).all(0)
-        return mix(self.matrix, np.where(known, centred, 0)), known
-
     def _solve(
         self, tile: Tile, block: np.ndarray, start: np.ndarray | None, count: int, floats: bool
     ) -> np.ndarray:
-        f0, known = self._scaled(block)
+        f0, known = self.units(block), np.isfinite(block).all(0) if floats else None
         model, edges = self.model, self.edges
         if isinstance(edges, PatchWeights):
             if self._averages:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tilegraph.engine.ingest import read_into_memory
 from tilegraph.errors import InputError
-from tilegraph.io.image import Meta, Source
+from tilegraph.io.image import Meta
 from tilegraph.io.open import open_source
-from tilegraph.io.raster import ArrayRaster, Raster
+from tilegraph.io.raster import Raster
 from tilegraph.region import Region
 
 if TYPE_CHECKING:
@@ -81,18 +82,6 @@ class OpenImage:
     @cached_property
     def _rasters(self) -> tuple[Raster, ...]:
         return self._source.levels or (read_into_memory(self._source),)
-
-
-def read_into_memory(source: Source) -> ArrayRaster:
-    """All the pixels of a source at full resolution."""
-    if source.levels:
-        return ArrayRaster(source.levels[0].read_all())
-    bands = list(source.stream())
-    pixels = np.empty((source.meta.channels, *source.meta.shape), source.meta.dtype)
-    while bands:
-        region, block = bands.pop()
-        pixels[:, *region.slices] = block
-    return ArrayRaster(pixels)
 
 
 class _Sliceable:

@@ -1,0 +1,158 @@
+"""One graph of superpixels for a whole image, gathered from its tiles into arrays."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tilegraph.engine import Engine, Out, Tile
+from tilegraph.engine.sizing import Needs
+from tilegraph.errors import InputError
+from tilegraph.graphs.builders import from_edges
+from tilegraph.graphs.sparse import Sparse
+from tilegraph.io.image import Meta
+from tilegraph.io.raster import Raster
+from tilegraph.io.views import Enlarged, Mapped, halved_shape
+from tilegraph.region import Triple, triple
+from tilegraph.solvers.labelling import sums_by_label
+from tilegraph.solvers.superpixels import superpixel_halo, superpixels
+from tilegraph.steps.context import Context
+from tilegraph.steps.units import Units
+
+MOST_REGIONS = 12_000_000
+_WIDEST = 24  # pixels; wider superpixels are found on a coarser level
+_DEEPEST = 3  # planes
+_COMPACTNESS = 0.5
+_GRAIN = 4096  # colours are summed as whole numbers of this fraction, so that sums are exact
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The seed grid of an image: which pyramid level it lies on, and a cell's size there."""
+
+    level: int
+    cell: Triple
+    counts: Triple
+
+    @classmethod
+    def of(cls, meta: Meta, size: int, most: int = MOST_REGIONS) -> "Cells":
+        if meta.frames > 1 and meta.slices > 1:
+            raise InputError("has both time and z; regions take one or the other")
+        level = max(0, math.ceil(math.log2(size / _WIDEST)))
+        side = round(size / 2**level)
+        cell = min(side, _DEEPEST, meta.shape[0]), side, side
+        counts = triple(
+            -(-n // c) for n, c in zip(halved_shape(meta.shape, level), cell, strict=True)
+        )
+        if math.prod(counts) > most:
+            fits = math.ceil(1.1 * size * math.sqrt(math.prod(counts) / most))
+            raise InputError(
+                f"would have {math.prod(counts):,} regions; the limit is {most:,}. Use --size {fits}."
+            )
+        return cls(level, cell, counts)
+
+    def needs(self, meta: Meta, output: float) -> Needs:
+        return Needs(
+            superpixel_halo(self.cell), 90 + 16 * meta.channels, output, 4 / 4**self.level, 2
+        )
+
+
+@dataclass(frozen=True)
+class RegionGraph:
+    """Arrays have an entry for each region, along their last axis. Colours are in `Units`."""
+
+    cells: Raster  # each pixel's cell, on the grid's level
+    level: int
+    numbers: np.ndarray  # each cell's region
+    sizes: np.ndarray
+    colours: np.ndarray
+    textures: np.ndarray  # the mean size of the steps between pixels
+    places: np.ndarray  # depth, y and x, in cells
+    borders: Sparse  # adjacency, weighted by the length of the shared border
+
+    def paint(self, values: np.ndarray, shape: Triple | None = None) -> Raster:
+        """Each region in its (channel, region) values: on the grid's level, or at full `shape`."""
+        table = values[:, self.numbers]
+        painted = Mapped(
+            self.cells, lambda block: table[:, block[0]], channels=len(table), dtype=table.dtype
+        )
+        return Enlarged(painted, 2**self.level, shape) if shape else painted
+
+
+def region_graph(context: Context, units: Units, grid: Cells) -> RegionGraph:
+    engine, image = context.engine, units.view(context.pyramid.level(grid.level))
+
+    def cut(tile: Tile, planes: np.ndarray) -> np.ndarray:
+        local, counts = superpixels(planes, grid.cell, tile.read.start, _COMPACTNESS)
+        first = np.array(tile.read.start) // grid.cell
+        cells = np.ravel_multi_index(
+            np.indices(counts).reshape(3, -1) + first[:, None], grid.counts
+        )  # type: ignore[call-overload]
+        return cells.astype(np.uint32)[tile.crop(local)]
+
+    cells = engine.map("superpixels", cut, [image], Out(np.uint32), halo=superpixel_halo(grid.cell))
+    sums, pairs, lengths = _gather(engine, cells, image, math.prod(grid.counts))
+    used = sums[:, 0] > 0
+    numbers, sizes = (np.cumsum(used) - 1).astype(np.int32), sums[used, 0]
+    means = np.stack([np.float32(column[used] / sizes) for column in sums.T[1:]])
+    del sums
+    u, v = (numbers[end] for end in np.divmod(pairs, len(used)))
+    borders = from_edges(u, v, lengths, size=len(sizes))
+    places = means[:3] / np.float32(grid.cell)[:, None]
+    return RegionGraph(
+        cells, grid.level, numbers, sizes, means[4:] / _GRAIN, means[3:4] / _GRAIN, places, borders
+    )
+
+
+def _gather(engine: Engine, cells: Raster, image: Raster, count: int) -> tuple[np.ndarray, ...]:
+    """Sums for each cell, and each pair of neighbours, as one number, with its border's length."""
+
+    def summarise(tile: Tile, labels: np.ndarray, planes: np.ndarray) -> tuple[Any, ...]:
+        own, colours = tile.crop(labels[0]), tile.crop(planes)
+        steps, pairs = np.zeros(own.shape, np.float32), []
+        for axis in range(3):
+            here = list(tile.write.within(tile.read))
+            stop = min(here[axis].stop, labels.shape[axis + 1] - 1)
+            there = here.copy()
+            here[axis], there[axis] = (
+                slice(here[axis].start, stop),
+                slice(here[axis].start + 1, stop + 1),
+            )
+            a, b = labels[0][*here], labels[0][*there]
+            differ = a != b
+            a, b = a[differ].astype(np.int64), b[differ].astype(np.int64)
+            pairs.append(np.minimum(a, b) * count + np.maximum(a, b))
+            if axis:
+                steps[tuple(map(slice, differ.shape))] += abs(
+                    planes[:, *there] - planes[:, *here]
+                ).sum(0)
+        lowest = int(own.min())
+        present = np.bincount((own - lowest).ravel()) > 0
+        local = np.cumsum(present, dtype=np.int32)[own - lowest]
+        places = (np.broadcast_to(axis, own.shape) for axis in np.ogrid[tile.write.slices])
+        columns = [
+            np.ones_like(local),
+            *places,
+            *(np.rint(plane * _GRAIN) for plane in (steps, *colours)),
+        ]
+        sums = sums_by_label(local, int(present.sum()), columns)
+        return (
+            lowest + np.flatnonzero(present),
+            sums,
+            *np.unique(np.concatenate(pairs), return_counts=True),
+        )
+
+    sums, pairs, lengths = np.zeros((count, 5 + image.channels), np.int64), [], []
+    for _, (ids, rows, found, length) in engine.gather(
+        "graph", summarise, [cells, image], halo=(1, 1, 1)
+    ):
+        sums[ids] += rows
+        pairs.append(found)
+        lengths.append(length.astype(np.int32))
+    keys = np.concatenate(pairs)
+    pairs.clear()
+    order = np.argsort(keys)
+    keys = keys[order]
+    first = np.flatnonzero(np.diff(keys, prepend=-1))
+    return sums, keys[first], np.add.reduceat(np.concatenate(lengths)[order], first)

@@ -1,0 +1,134 @@
+"""Scribbles, in any of the forms that people draw them, as class numbers on any pyramid level."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from tilegraph.engine import Engine, Tile
+from tilegraph.errors import InputError
+from tilegraph.io.annotations import Drawn, is_geojson, read_annotations
+from tilegraph.io.image import Image, LabelClass, Meta
+from tilegraph.io.raster import Raster
+from tilegraph.io.views import Fitted, Halved, Mapped, OnePlane, halved_shape
+from tilegraph.steps.base import InputFile
+from tilegraph.steps.labels import distinct_color, numbered_classes
+from tilegraph.steps.masks import open_overlay
+
+_MOST_CLASSES = 255
+_BLEND = 0.005  # a colour with a smaller share of the strokes is the soft edge of a brush
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """Rasters hold 0 where unmarked, and n for the nth of `classes`, whose keys are the values."""
+
+    classes: dict[int, LabelClass]
+    at: Callable[[int], Raster]
+
+
+def open_seeds(
+    engine: Engine, file: InputFile, meta: Meta, plane: int = 0, *, least: int = 1
+) -> Seeds:
+    """Seeds of one plane lie on `plane` of a volume or video. `least` classes must be there."""
+    if plane >= meta.shape[0]:
+        raise InputError(f"--frame: the input has frames 0 to {meta.shape[0] - 1}, not {plane}")
+    drawn = is_geojson(file.path)
+    flat = _drawn(file, meta) if drawn else _painted(engine.scoped("seeds"), file, meta)
+    if len(flat.classes) < least:
+        found = "only one class; mark the background too" if flat.classes else "nothing"
+        raise InputError(f"{file.name}: marks {found}")
+
+    def at(level: int) -> Raster:
+        raster, depth = flat.at(level), meta.shape[0]
+        return raster if raster.shape[0] == depth else OnePlane(raster, depth, plane)
+
+    return Seeds(flat.classes, at)
+
+
+def _drawn(file: InputFile, meta: Meta) -> Seeds:
+    import shapely
+
+    assert file.path
+    annotations, field = read_annotations(file.path), shapely.box(0, 0, meta.width, meta.height)
+    names = list(dict.fromkeys(a.name or "Unclassified" for a in annotations))
+    if len(names) > _MOST_CLASSES:
+        raise InputError(f"{file.name}: has {len(names)} classes; the limit is {_MOST_CLASSES}")
+    numbers = [names.index(a.name or "Unclassified") + 1 for a in annotations]
+    classes = {}
+    for number, name in enumerate(names, 1):
+        members = [a for a, n in zip(annotations, numbers, strict=True) if n == number]
+        if not any(a.geometry.intersects(field) for a in members):
+            raise InputError(
+                f"{file.name}: '{name}' lies off the {meta.width} x {meta.height} image"
+            )
+        classes[number] = LabelClass(name, members[0].color or distinct_color(number))
+    shapes = [a.geometry for a in annotations]
+    return Seeds(
+        classes, lambda k: Drawn(shapes, numbers, (1, *halved_shape(meta.shape, k)[1:]), 2**k)
+    )
+
+
+def _painted(engine: Engine, file: InputFile, meta: Meta) -> Seeds:
+    overlay = open_overlay(engine, file, meta)
+    keys = Mapped(overlay.levels[0], partial(_keys, overlay.meta), channels=1, dtype=np.int64)
+
+    def count(tile: Tile, block: np.ndarray) -> dict[int, int]:
+        values, counts = np.unique(block, return_counts=True)
+        if len(values) > 20 * _MOST_CLASSES:
+            raise InputError(
+                f"{file.name}: has too many colours to be scribbles; is it a photograph?"
+            )
+        return dict(zip(values.tolist(), counts.tolist(), strict=True))
+
+    parts = (Counter(part) for _, part in engine.gather("count", count, [keys]))
+    counts = sum(parts, Counter[int]())
+    values, classes, numbers = np.array(sorted(counts)), *_classes(overlay, counts)
+    if len(classes) > _MOST_CLASSES or min(classes, default=1) < 0:
+        raise InputError(f"{file.name}: seeds are whole numbers above 0, of at most 255 classes")
+    own = Mapped(keys, lambda block: numbers[np.searchsorted(values, block)], dtype=np.uint8)
+
+    def at(level: int) -> Raster:
+        # Thin strokes must survive, so a finer picture is halved by its largest value.
+        start = level
+        while start and halved_shape(meta.shape, start)[2] < own.shape[2]:
+            start -= 1
+        raster: Raster = Fitted(own, (own.shape[0], *halved_shape(meta.shape, start)[1:]))
+        for _ in range(start, level):
+            raster = Halved(raster, largest=True)
+        return raster
+
+    return Seeds(classes, at)
+
+
+def _keys(meta: Meta, block: np.ndarray) -> np.ndarray:
+    """A label, or a colour as one number above 0; 0 where it is transparent."""
+    planes = block[: len(block) - meta.alpha]
+    if len(planes) == 1:
+        keys = np.nan_to_num(planes).astype(np.int64) + meta.alpha * (planes == 0)
+    else:
+        red, green, blue = np.rint(planes[[0, 1, -1]] * (255 / meta.white)).astype(np.int64)
+        keys = (red << 16 | green << 8 | blue)[None] + 1
+    return keys * (block[-1:] > meta.white / 2) if meta.alpha else keys
+
+
+def _classes(overlay: Image, counts: Counter[int]) -> tuple[dict[int, LabelClass], np.ndarray]:
+    """The classes, and the number of each key, in rising order of key."""
+    meta, keys = overlay.meta, sorted(counts)
+    if meta.channels - meta.alpha == 1:
+        marked = [key for key in keys if key]
+        classes = numbered_classes(marked) | {
+            k: v for k, v in (meta.classes or {}).items() if k in marked
+        }
+        return classes, np.cumsum(np.array(keys) != 0)
+    paper = 0 if 0 in counts else max(counts, key=counts.__getitem__)
+    strokes = sum(counts.values()) - counts[paper]
+    inks = [key for key in keys if key != paper and counts[key] >= _BLEND * strokes]
+    colours = [tuple((key - 1).to_bytes(3, "big")) for key in inks]
+    classes = {
+        n: LabelClass(f"#{key - 1:06x}", rgb)
+        for n, (key, rgb) in enumerate(zip(inks, colours, strict=True), 1)
+    }  # type: ignore[arg-type]
+    return classes, np.array([inks.index(key) + 1 if key in inks else 0 for key in keys])

@@ -1,0 +1,49 @@
+"""Pixels of any type and range as float32 without units, by one change fitted for the whole image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilegraph.io.image import Meta
+from tilegraph.io.raster import Raster
+from tilegraph.io.views import Mapped
+from tilegraph.solvers.colour import OPPONENT, mix
+from tilegraph.steps.context import Context, quantize
+from tilegraph.steps.noise import Levels, measure_levels, pooled
+
+
+@dataclass(frozen=True)
+class Units:
+    """`matrix (pixel - centre)`; NaN and infinity become zero."""
+
+    matrix: np.ndarray
+    centre: np.ndarray
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        centred = np.subtract(block, self._centres(block), dtype=np.float32)
+        if block.dtype.kind == "f":
+            np.copyto(centred, 0, where=~np.isfinite(centred).all(0))
+        return mix(self.matrix, centred)
+
+    def view(self, raster: Raster) -> Raster:
+        return Mapped(raster, self, dtype=np.float32)
+
+    def undo(self, planes: np.ndarray, meta: Meta, given: np.ndarray | None = None) -> np.ndarray:
+        """Back in the file's units and dtype. Pixels that are not finite in `given` stay so."""
+        values = mix(np.linalg.inv(self.matrix), planes) + self._centres(planes)
+        if given is not None and given.dtype.kind == "f":
+            values = np.where(np.isfinite(given).all(0), values, given)
+        return quantize(values, meta)
+
+    def _centres(self, like: np.ndarray) -> np.ndarray:
+        return self.centre.astype(np.float32).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def standard_units(context: Context, *, chroma: float = 1, levels: Levels | None = None) -> Units:
+    """In which the pixels lie about 1 from their middle. `chroma` weighs hue against brightness."""
+    levels, meta = levels or measure_levels(context), context.meta
+    if meta.rgb and meta.channels == 3:
+        matrix = np.array([[1], [chroma], [chroma]]) * OPPONENT / pooled(levels.contrast)
+    else:
+        matrix = np.diag(1 / levels.contrast)
+    return Units(matrix / np.sqrt(meta.channels), levels.centre)
