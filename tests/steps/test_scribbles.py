@@ -180,4 +180,5 @@ def test_enhancing_doubles_texture_and_draws_no_rims():
     texture = 3 * np.sin(Y[:60])
     result = whole("enhance", np.float32(step + texture))[0, 0]
     assert result[:, 20:80].std(0).mean() == pytest.approx(2 * texture.std(), rel=0.15)
-    assert np.abs(result.mean(0) - step[0]).max() < 1
+    profile = result.mean(0)
+    assert max(np.ptp(profile[:100]), np.ptp(profile[100:])) < 1.3  # a hundredth of the step

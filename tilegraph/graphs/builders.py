@@ -96,6 +96,38 @@ def knn(
     return weighted(graph, table - table.mean(0), weight, sigma=sigma)
 
 
+def epsilon_ball(
+    points: np.ndarray, radius: float, *, weight: Weight = "gaussian", sigma: float | None = None
+) -> Sparse:
+    """The (n, feature) points that lie within `radius` of each other, weighted as in `weighted`."""
+    from scipy.spatial import KDTree
+
+    table = as_table(points)
+    pairs = KDTree(table).query_pairs(radius, output_type="ndarray")
+    return weighted(
+        from_edges(*pairs.T, size=len(table)), table - table.mean(0), weight, sigma=sigma
+    )
+
+
+def from_faces(faces: np.ndarray, size: int | None = None) -> Sparse:
+    """The edges of a mesh's (face, corner) vertex numbers, each of weight 1."""
+    return from_edges(faces, np.roll(faces, 1, 1), size=size)
+
+
+def from_distances(
+    distances: np.ndarray, k: int = 10, *, weight: Weight = "gaussian", sigma: float | None = None
+) -> Sparse:
+    """Each item joined to its `k` nearest, by a square matrix of any kind of distance."""
+    matrix = np.array(distances, np.float64)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not (matrix >= 0).all():
+        raise InputError("distances: should be a square matrix, with nothing negative and no NaN")
+    np.fill_diagonal(matrix, np.inf)
+    nearest = np.argsort(matrix, kind="stable")[:, : min(k, len(matrix) - 1)]
+    squares = np.take_along_axis(matrix, nearest, 1) ** 2
+    weights = similarity(squares, np.isfinite(squares), weight, sigma)
+    return from_edges(np.indices(nearest.shape)[0], nearest, weights, size=len(matrix))
+
+
 def weighted(
     graph: G, values: np.ndarray, weight: Weight = "gaussian", *, sigma: float | None = None
 ) -> G:

@@ -5,10 +5,13 @@ from typing import Any
 
 # Each public solver and its module, loaded on first use: a step pays only for its own.
 _MODULES = {
+    "diffusion_map": "diffusion",
     "distance": "eikonal",
     "enhance": "detail",
+    "morph": "morphology",
     "partition": "two_phase",
     "propagate": "propagation",
+    "rank": "diffusion",
     "regularize": "regularization",
     "total_variation": "primal_dual",
 }

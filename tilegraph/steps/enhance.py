@@ -18,7 +18,7 @@ from tilegraph.steps.context import Context, quantize
 from tilegraph.steps.tv_rounds import total_variation, tv_halo, tv_memory
 from tilegraph.steps.units import standard_units
 
-_TOLERANCE = 0.02  # of the image's standard deviation
+_TOLERANCE = 0.008  # of the image's standard deviation
 _GRID = 1, 1
 
 

@@ -16,12 +16,12 @@ from tilegraph.steps.base import InputFile
 _SLACK = 0.02  # by which a scaled copy's proportions may differ, besides a pixel of rounding
 
 
-def open_overlay(engine: Engine, file: InputFile, meta: Meta) -> Image:
+def open_overlay(engine: Engine, file: InputFile, meta: Meta, *, indexed: bool = True) -> Image:
     """A picture of the same field as the image, at its own scale; a palette counts by index.
 
     It has the image's planes, or one.
     """
-    overlay = ingest(engine, open_source(file.source, indexed=True))
+    overlay = ingest(engine, open_source(file.source, indexed=indexed))
     depth, height, width = overlay.meta.shape
     down, across = height / meta.height, width / meta.width
     if abs(down - across) > _SLACK * across + 1 / min(meta.height, meta.width):

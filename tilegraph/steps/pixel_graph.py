@@ -37,7 +37,7 @@ class PixelGraph:
     @property
     def _patches(self) -> PatchWeights:
         radius = (1, 2, 2) if self.deep else (0, 3, 3)
-        return PatchWeights(window_offsets(radius), 3, self.sigma, nearest=8)
+        return PatchWeights(window_offsets(radius), 3, self.sigma / 2, nearest=8)
 
     @property
     def edges(self) -> int:

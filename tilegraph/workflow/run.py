@@ -19,10 +19,12 @@ from tilegraph.engine.sizing import read_pixels
 from tilegraph.engine.sweep import Runner
 from tilegraph.errors import HeldError, InputError, TilegraphError
 from tilegraph.io.image import Image, Source
+from tilegraph.io.mesh import SUFFIXES
 from tilegraph.io.open import open_source
 from tilegraph.io.paths import as_path, is_local
 from tilegraph.io.write import check_writable
 from tilegraph.steps.alpha import run_step
+from tilegraph.steps.base import InputFile
 from tilegraph.steps.context import Context, Findings
 from tilegraph.steps.labels import plane_meta
 from tilegraph.workflow.compute import Compute
@@ -48,6 +50,8 @@ class Run:
 
     def __call__(self, source: Any, out: Any) -> Result:
         """Everything that can be refused is refused before the output is touched."""
+        if isinstance(source, str | os.PathLike) and as_path(source).suffix.lower() in SUFFIXES:
+            return self._mesh(as_path(source), File(as_path(out)))
         opened, layout = self._open(source), layout_of(as_path(out), folder=self.recipe.folder)
         stages = self.recipe.stages
         needs = needs_of(stages[0], opened.meta, opened.name)
@@ -86,6 +90,25 @@ class Run:
                 with suppress(OSError):
                     layout.path.rmdir()  # only if it is empty
             raise
+
+    def _mesh(self, source: Path, layout: File) -> Result:
+        from tilegraph.workflow.meshes import process_mesh
+
+        if not source.is_file() or self.options.dry_run:
+            raise InputError(
+                f"{source}: {'a mesh has no dry run' if source.is_file() else 'no such file'}"
+            )
+        provenance = describe(self.recipe, InputFile(source).fingerprint, self.options)
+        destination = Destination(layout, provenance, self.options)
+        destination.protect([source])
+        if record := destination.complete():
+            return self._unchanged(destination, record)
+        try:
+            summary = process_mesh(self.recipe, source, layout.path)
+            layout.seal(provenance | {"files": [MAIN], "summary": summary, "tiles": 1}, {})
+        except OSError as error:
+            raise _explain(error, layout.path, began=False) from error
+        return Result(layout, summary, asdict(TileCounts(computed=1)))
 
     def _open(self, source: Any) -> Source:
         opener = self.recipe.stages[0].step.opener
