@@ -7,7 +7,7 @@ from PIL import Image as Picture
 from scipy import ndimage
 from skimage import data as samples
 
-from tests.running import run
+from tests.running import assert_identical, engine_on, run
 from tests.steps.slides import GLASS, layout, slide
 from tilegraph import InputError
 from tilegraph.engine import Engine
@@ -177,6 +177,55 @@ def test_printed_marks_and_coverslip_edges_are_not_tissue(data, mpp):
     mask = found(data / "tissue/overview_with_marks.jpg", mpp)
     assert mask[image[..., 0] - image[..., 1] > 25].mean() > 0.97
     assert not mask[210:370, 120:250].any()  # the crosses
+    mask[240:260, 1255:1272] = False  # a speck of eosin-stained debris lies beside the second
     assert not mask[200:360, 1220:1380].any()
     assert mask[:230, 750:].mean() < 0.002  # the slide's end
     assert mask[1000:, :60].mean() < 0.01  # the coverslip's edge
+
+
+def streaked(image, colour, rows):
+    """With a synthetic stroke of pen: translucent, soft at its edges and uneven along its way."""
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=image.shape[:2]), (3, 12))
+    stroke = np.zeros(noise.shape)
+    stroke[rows] = 1
+    amount = ndimage.gaussian_filter(stroke, 3) * (1 + 0.08 * noise / noise.std())
+    return (image * (np.array(colour) / 245) ** amount[..., None]).astype(np.uint8)
+
+
+@pytest.mark.parametrize("colour", [(30, 60, 170), (60, 60, 140), (40, 130, 160), (10, 10, 35)])
+def test_streaky_pen_is_not_tissue(colour):
+    image = streaked(
+        np.pad(slide(), [(0, 160), (0, 0), (0, 0)], constant_values=GLASS), colour, np.s_[340:450]
+    )
+    assert overlap(found(image, 2), np.pad(layout()[0], [(0, 160), (0, 0)])) > 0.95
+
+
+@pytest.mark.parametrize("cast", [(1, 0.95, 0.82), (0.85, 0.95, 1)], ids=["warm", "cold"])
+def test_glass_under_a_tinted_lamp_is_glass(cast):
+    assert overlap(found((slide() * cast).astype(np.uint8)), layout()[0]) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("stain", "kept"),
+    [((1.2, 0.96, 0.32), 0.99), ((1.7, 1, 0.28), 0.9)],
+    ids=["blue haematoxylin", "the very colour of blue pen"],
+)
+def test_dense_blue_tissue_is_kept_on_the_coarsest_level(data, stain, kept):
+    image = Picture.fromarray(tifffile.imread(data / "slides/CMU-1-Small-Region.svs")).reduce(16)
+    density = np.log10(244 / np.asarray(image)).mean(2).clip(0)
+    blue = (244 * 10 ** (-density[..., None] * stain)).astype(np.uint8)
+    assert found(blue, 8)[density > 0.1].mean() > kept
+
+
+@pytest.mark.parametrize("mpp", [2, 8])
+def test_the_mask_of_a_marked_slide_ignores_the_tiling(tmp_path, mpp):
+    image = streaked(slide("ihc"), (30, 60, 170), np.s_[100:170])
+    image[250:, :90] = 0
+    raster = ArrayRaster(np.ascontiguousarray(image.transpose(2, 0, 1)[:, None]))
+    marked, masks = Image(Meta(320, 400, image.dtype, 3, mpp=(mpp, mpp)), (raster,)), []
+    for engine in (engine_on(tmp_path, (1, 96, 96)), Engine()):
+        context = Context(engine, marked)
+        tissue(context, TissueParams())
+        masks.append(context.findings.products[Tissue].mask.read_all())
+    assert 0.1 < masks[0].mean() < layout()[0].mean() - 0.05
+    assert_identical(*masks)

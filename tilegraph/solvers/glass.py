@@ -9,6 +9,7 @@ from tilegraph.solvers.stains import Colour, densities
 
 _DIMMEST = 110  # no brightfield image has darker glass
 _TINT = 0.09  # the most that glass departs from grey, as a share of its brightness
+_CAST = 0.3  # the same, for a wide even field under a lamp that was not white-balanced
 _PADDING = 253  # scanners fill what they did not scan with this white, or whiter
 _BLACK = 40
 _CHROMA = 0.015, 0.022  # in optical density: the range of the least colour that counts as stain
@@ -22,7 +23,8 @@ class Judgement:
     clear: np.ndarray
     stained: np.ndarray
     ink: np.ndarray  # a colour that no stain has
-    inky: np.ndarray  # blue or grey: ink if it is smooth, and otherwise stain
+    inky: np.ndarray  # blue, grey or dark: ink if it is smooth, and otherwise stain
+    vivid: np.ndarray  # a blue that is more often ink than stain
     density: np.ndarray  # the mean optical density
 
 
@@ -38,17 +40,18 @@ class Glass:
         density, chroma = (red + green + blue) / 3, _spread(red, green, blue)
         black = rgb.max(0) < _BLACK
         if self.grey:
-            return Judgement(density < _CLEAR, (density > 0.05) & ~black, black, black, density)
+            stained = (density > 0.05) & ~black
+            return Judgement(density < _CLEAR, stained, black, black, black, density)
         coloured = chroma > np.maximum(0.15 * density, self.chroma)
         # Haematoxylin, eosin and DAB all absorb green at least half as much as red, and no mix of
         # them lets green through better than both red and blue.
         greenish = coloured & ((green < 0.4 * red) | (green < 0.8 * np.minimum(red, blue)))
-        bluish = (red > green) & (blue < 0.5 * red)
-        deep_blue = (red > 0.45) & (green < 0.85 * red) & (blue < 0.25 * red)
-        ink = (greenish & (red > 0.1)) | deep_blue | (black & (chroma < 0.4 * density))
-        inky = (bluish & (red > 0.15)) | ((chroma < 0.3 * density) & (density > 0.15))
+        bluish = (red > 0.92 * green) & (blue < 0.5 * red)
+        vivid = (red > 0.15) & (green < 0.85 * red) & (blue < 0.25 * red)
+        ink = (greenish & (red > 0.1)) | (black & (chroma < 0.2 * density))
+        inky = (bluish & (red > 0.15)) | ((chroma < 0.3 * density) & (density > 0.15)) | black
         stained = coloured & ~greenish & ~ink & (density > _CLEAR / 2)
-        return Judgement(density < _CLEAR, stained, ink, inky | ink, density)
+        return Judgement(density < _CLEAR, stained, ink, inky | ink, vivid, density)
 
 
 def fit_glass(sample: np.ndarray, *, grey: bool = False) -> Glass:
@@ -59,6 +62,9 @@ def fit_glass(sample: np.ndarray, *, grey: bool = False) -> Glass:
     scanned = pale & (low < _PADDING)
     if scanned.sum() > 0.1 * pale.sum() and _is_even(high[scanned]):
         pale = scanned
+    cast = _cast_field(sample, high, low)
+    if cast.sum() > max(pale.sum(), 0.1 * len(pale)):
+        pale = cast
     if pale.sum() > 0.005 * len(pale):
         pale &= high >= 0.93 * np.quantile(high[pale], 0.9)
         colour = np.median(sample[:, pale], 1)
@@ -81,6 +87,18 @@ def is_dark_field(sample: np.ndarray) -> bool:
     if lit.mean() > 0.6 or not (high > 5).any():
         return False
     return not lit.any() or bool(np.mean(low[lit] >= _DIMMEST) < 0.25)
+
+
+def _cast_field(sample: np.ndarray, high: np.ndarray, low: np.ndarray) -> np.ndarray:
+    """The pixels of tinted glass: of one colour, the brightest there is, and not pink as eosin."""
+    lit = (high >= _DIMMEST) & (low < _PADDING)
+    if not lit.any():
+        return lit
+    total = sample.sum(0)
+    colour = np.median(sample[:, lit & (total >= np.quantile(total[lit], 0.9))], 1)
+    alike = lit & (abs(sample - colour[:, None]).max(0) <= 0.025 * colour.max())
+    tinted = _TINT < np.ptp(colour) / colour.max() <= _CAST and colour.argmin() != 1
+    return alike & (tinted and alike.sum() > 0.25 * lit.sum())
 
 
 def _is_even(brightness: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from tilegraph.solvers.band import border_band, settle_band
 from tilegraph.solvers.filters import dilate, disc, erode
-from tilegraph.solvers.glass import Glass
+from tilegraph.solvers.glass import Glass, Judgement
 from tilegraph.solvers.local_tv import local_tv
 
 SOLID, STAINED, INK = 1, 2, 4  # the bits of a coarse plane
@@ -16,7 +16,10 @@ _SMOOTHING = 3  # iterations, on grey levels, with the next two
 _LAM, _EPSILON = 1.5, 1.0
 _WALL = 0.008  # optical density by which a fat cell's wall stands out from the glass beside it
 _GREY_LINE = 0.06
+_DULL = 0.3  # no broad area of tissue is this dense and yet colourless
 _SMOOTH = 0.12  # ink's density varies by less than this share, where nuclei make tissue's vary more
+_STREAKY, _VIVID = 0.4, 0.6  # the same for streaky and for vivid ink, over twice the width
+_NUCLEUS = 10  # micrometres
 _BAND, _SETTLING, _ALIKE = 2, 3, 20.0  # pixels, iterations, grey levels
 REFINE_REACH = 2 * _SMOOTHING + _BAND + _SETTLING
 
@@ -35,19 +38,13 @@ class TissueFinder:
 
     @property
     def reach(self) -> int:
-        return 2 * _SMOOTHING + 10 * self._radius + 8
+        return 2 * _SMOOTHING + 25 * self._radius + 8
 
     def classify(self, rgb: np.ndarray) -> np.ndarray:
         """The bits for uint8 (3, y, x)."""
         seen, radius = self.glass.judge(_regularised(rgb).astype(np.uint8)), self._radius
         size = 2 * radius + 1
-        ink = seen.ink
-        if seen.inky.any():
-            span = ndimage.morphological_gradient(seen.density, size, mode="nearest")
-            smooth = erode(seen.inky, radius) & (span < _SMOOTH * seen.density)
-            cores = smooth | (erode(seen.inky, 1) & erode(ink, 1))
-            strokes = ndimage.binary_dilation(cores, disc(1), 2 * radius + 1, seen.inky)
-            ink = ink | dilate(strokes, 1)
+        ink = seen.ink | self._strokes(seen) if seen.inky.any() else seen.ink
         stained = seen.stained & ~ink
         walls = ndimage.white_tophat(seen.density, size, mode="nearest") > _WALL
         # The edge of a coverslip is a line too, but darker than a wall, and grey.
@@ -56,6 +53,19 @@ class TissueFinder:
         broad = dilate(erode((grey | stained) & ~ink, radius), radius)
         solid = erode(dilate(stained | walls | broad, radius), radius)
         return np.uint8(SOLID) * solid | np.uint8(STAINED) * stained | np.uint8(INK) * ink
+
+    def _strokes(self, seen: Judgement) -> np.ndarray:
+        """Ink of a stain's colour. Tissue can be as even as streaky ink, but not so widely."""
+        radius = self._radius
+        span = ndimage.morphological_gradient(seen.density, 2 * radius + 1, mode="nearest")
+        grain = seen.density * np.float32(min(1, _NUCLEUS / self.mpp))  # larger pixels average it
+        smooth = seen.inky & (span < _SMOOTH * grain)
+        streaky = seen.inky & (span < np.where(seen.vivid, _VIVID, _STREAKY) * grain)
+        dull = seen.inky & ~seen.stained & (seen.density > _DULL)
+        cores = erode(smooth | dull, radius + 1) | erode(streaky, 2 * radius + 2)
+        cores |= erode(seen.ink, 1)
+        strokes = ndimage.binary_dilation(cores, disc(1), 6 * radius + 2, seen.inky)
+        return erode(dilate(strokes, 7 * radius), 5 * radius)  # bridge breaks, and take the fringe
 
     def candidates(self, bits: np.ndarray) -> np.ndarray:
         """What may be tissue, once holes are filled: all but strokes of ink and colourless lines."""
