@@ -21,5 +21,6 @@ if __name__ == "__main__":
     files = sorted(Path(sys.argv[1], "denoise/CBSD68").iterdir())[:: int((sys.argv[2:] or [1])[0])]
     decibels, shares = np.transpose([measure(file) for file in files])
     print(
-        f"{len(files)} images: {decibels.mean():.1f} dB (worst {decibels.min():.1f}), {shares.mean():.1%} kept"
+        f"{len(files)} images: {decibels.mean():.1f} dB (worst {decibels.min():.1f}), "
+        f"{shares.mean():.1%} kept"
     )

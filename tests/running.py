@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from tilegraph.engine import Engine
+from tilegraph.engine.ingest import read_into_memory
 from tilegraph.engine.pool import InlinePool
 from tilegraph.engine.sweep import Runner
 from tilegraph.io.image import Image
 from tilegraph.io.open import open_source
 from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.in_memory import solve_whole
-from tilegraph.engine.ingest import read_into_memory
 from tilegraph.workflow.options import Options
 from tilegraph.workflow.recipe import load_recipe
 from tilegraph.workflow.run import Run

@@ -11,6 +11,7 @@ import numba
 from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
+Single = Any  # a numpy float32: a Python float would turn a kernel's arithmetic to double
 
 # No fastmath: reassociation would make a sum depend on where a row starts.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -162,10 +162,10 @@ class Engine:
 
     def _job(self, solve: Callable[..., Any], inputs: Inputs, halo: Triple) -> TileJob:
         rasters = [raster for raster in inputs if isinstance(raster, Raster)]
-        shapes = {raster.shape for raster in rasters} or {tuple(inputs)}
+        shapes = {raster.shape for raster in rasters} or {cast(Triple, inputs)}
         if len(shapes) != 1:
             raise ValueError(f"the inputs of a pass differ in shape: {sorted(shapes)}")
-        return TileJob(self.grid(shapes.pop()), halo, solve, rasters)  # type: ignore[arg-type]
+        return TileJob(self.grid(shapes.pop()), halo, solve, rasters)
 
     def _run(
         self, name: str, job: TileJob, where: Where | None, given: Callable[[int], Any] | None

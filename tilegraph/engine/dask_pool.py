@@ -49,9 +49,9 @@ class _Parcel:
             if self.digest not in _jobs:
                 data = self.content
                 if not isinstance(data, bytes):
-                    data = data.read_bytes()
+                    file, data = data, data.read_bytes()
                     if hashlib.sha256(data).hexdigest() != self.digest:
-                        raise TilegraphError(f"{self.content} changed while the run was using it")
+                        raise TilegraphError(f"{file} changed while the run was using it")
                 _jobs[self.digest] = pickle.loads(data)
                 if len(_jobs) > _JOBS_KEPT:
                     _jobs.popitem(last=False)

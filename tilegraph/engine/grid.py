@@ -31,7 +31,8 @@ class Tile:
 
     def crop(self, block: np.ndarray) -> np.ndarray:
         """The part to write, out of a block that holds the region read."""
-        return block[..., *self.write.within(self.read)]
+        depth, rows, columns = self.write.within(self.read)
+        return block[..., depth, rows, columns]
 
     def mirrored(self, block: np.ndarray, margin: int) -> np.ndarray:
         """A block read with a halo of `margin` along y and x, made up to it where the image ends."""

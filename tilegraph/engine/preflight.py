@@ -27,7 +27,7 @@ def _probe(inputs: list[str], work: str, version: str) -> Callable[[], str | Non
 
         worker = f"A worker on {socket.gethostname()}"
         try:
-            from tilegraph import __version__ as theirs
+            from tilegraph._version import __version__ as theirs
         except ImportError:
             return f"{worker} has no tilegraph in {sys.executable}."
         if theirs != version:

@@ -129,7 +129,7 @@ class History:
             yield entry.task, box, summary
         if marker and not closed:
             write_whole(marker, b"")
-        for index in np.flatnonzero((latest != old.latest) & (old.latest >= 0)):
+        for index in np.flatnonzero((latest != old.latest) & (old.latest >= 0)).tolist():
             old.rounds[old.latest[index]].array.discard(self._grid.at(index).write)
         rounds = old.rounds | {number: job.out}
         live = {n: rounds[n] for n in np.unique(latest[latest >= 0]).tolist()}

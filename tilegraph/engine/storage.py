@@ -23,7 +23,8 @@ _task = threading.local()
 @contextmanager
 def collecting_receipts() -> Iterator[list[tuple[str, int]]]:
     """Collect the files that this thread's task writes, for the ledger."""
-    _task.receipts = receipts = []
+    receipts: list[tuple[str, int]] = []
+    _task.receipts = receipts
     try:
         yield receipts
     finally:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilegraph.graphs.lattice import Lattice, window_offsets
-from tilegraph.jit import inline, kernel
+from tilegraph.jit import Single, inline, kernel
 from tilegraph.region import Triple, triple
 
 _SAMPLED = 0.3  # the share of a window that the sampled graph keeps
@@ -63,14 +63,16 @@ class PatchWeights:
     @property
     def priors(self) -> np.ndarray:
         return (
-            np.ones(len(self.offsets), np.float32) if self.prior is None else np.float32(self.prior)
+            np.ones(len(self.offsets), np.float32)
+            if self.prior is None
+            else self.prior.astype(np.float32)
         )
 
     def settings(self, channels: int) -> np.ndarray:
         """What `pair_weights` takes: radius, the term of a missing pixel, gain and offset."""
         gain = 1 / (self.patch**2 * channels * self.scale**2)
         missing = channels * (self.bias + self.scale**2)
-        return np.float32([self.patch // 2, missing, gain, self.bias / self.scale**2])
+        return np.array([self.patch // 2, missing, gain, self.bias / self.scale**2], np.float32)
 
     def padded(self, block: np.ndarray, known: np.ndarray | None) -> tuple[np.ndarray, tuple]:
         """The block as (depth, channel, y, x) within a margin, its last channel 1 where it is known;
@@ -92,7 +94,7 @@ def _keep_nearest(lattice: Lattice, count: int) -> Lattice:
     incident = np.zeros((*lattice.shape, 2, edges), np.float32)
     for k, weights in enumerate(lattice.weights):
         u, v = lattice.overlap(k)
-        incident[..., 0, k], incident[*v, 1, k] = weights, weights[u]
+        incident[..., 0, k], incident[..., 1, k][v] = weights, weights[u]
     incident = incident.reshape(*lattice.shape, -1)
     incident.partition(-count, -1)
     kept = lattice.weights >= np.minimum(*lattice.ends(incident[..., -count]))
@@ -142,7 +144,7 @@ def pair_weights(
 
 
 @inline
-def _decay(x: float) -> float:
+def _decay(x: Single) -> Single:
     """exp(-max(x, 0)) to within 0.005, as (1 - x / 64)**64, which vectorises. It stops at x = 24."""
     y = np.float32(1) - min(max(x, np.float32(0)), np.float32(24)) * np.float32(1 / 64)
     for _ in range(6):

@@ -124,7 +124,7 @@ def open_maxima(source: Any) -> Source:
             raise InputError(
                 f"{source}: has format {about['format']}; upgrade tilegraph to read it"
             )
-        fields = {k: tuple(v) if isinstance(v, list) else v for k, v in about["image"].items()}
+        fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in about["image"].items()}
         meta = Meta(**fields | {"dtype": np.dtype(fields["dtype"])})
         stored = StoredMaxima(
             folder / BLOCKS, meta.shape, meta.channels, about["scales"], about["strongest"]

@@ -21,7 +21,7 @@ def read_mesh(path: Path) -> Any:
         ) from error
     try:
         with path.open("rb") as file:
-            options = {
+            options: dict[str, Any] = {
                 "process": False,
                 "maintain_order": True,
                 "skip_materials": True,

@@ -5,7 +5,8 @@ chroma of an odd size. Chroma is repeated on the way in and averaged on the way 
 trip neither blurs nor moves it.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import av
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 RGB, BT709, UNSPECIFIED, BT601 = 0, 1, 2, 6
 LIMITED, FULL = 1, 2
 
+_BAND = 32
 _DEPTHS = (8, 9, 10, 12, 14, 16)
 _CHROMA = {(1, 1): "444", (1, 2): "422", (2, 2): "420", (2, 1): "440", (1, 4): "411", (4, 4): "410"}
 _WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
@@ -96,13 +98,15 @@ def to_samples(frame: av.VideoFrame, colour: Colour) -> np.ndarray:
     forward, offset = _transform(colour)
     back = np.linalg.inv(forward).astype(np.float32)
     down, across = _subsampling(colour)
-    luma = (planes[0] - offset[0]) * back[0, 0] + np.float32(0.5)
-    blue, red = planes[1] - offset[1], planes[2] - offset[2]
-    samples = np.empty((colour.channels, *luma.shape), colour.dtype)
-    for channel in range(3):
-        tint = (back[channel, 1] * blue + back[channel, 2] * red).repeat(across, 1).repeat(down, 0)
-        value = luma + tint[: frame.height, : frame.width]
-        samples[channel] = value.clip(0, 2**colour.bits - 1, out=value)
+    samples = np.empty((colour.channels, frame.height, frame.width), colour.dtype)
+    for fine, coarse in _bands(frame.height, down):
+        luma = (planes[0][fine] - offset[0]) * back[0, 0] + np.float32(0.5)
+        blue, red = planes[1][coarse] - offset[1], planes[2][coarse] - offset[2]
+        for channel in range(3):
+            tint = back[channel, 1] * blue + back[channel, 2] * red
+            tint = np.stack([tint] * across, -1).reshape(len(tint), -1).repeat(down, 0)
+            value = luma + tint[: len(luma), : frame.width]
+            samples[channel, fine] = value.clip(0, 2**colour.bits - 1, out=value)
     if colour.alpha:
         samples[3] = planes[3]
     return samples
@@ -113,23 +117,36 @@ def to_frame(samples: np.ndarray, colour: Colour) -> av.VideoFrame:
     frame = av.VideoFrame(samples.shape[2], samples.shape[1], colour.format)
     if colour.format == "bgr0":
         np.frombuffer(memoryview(frame.planes[0]), np.uint8)[:] = 0
-    values = _to_yuv(samples, colour) if colour.yuv else list(samples)
-    for plane, value in zip(_planes(frame, colour), values, strict=True):
-        plane[:] = value
+    planes = _planes(frame, colour)
+    if not colour.yuv:
+        for plane, values in zip(planes, samples, strict=True):
+            plane[:] = values
+    elif len(samples) == 1:  # grey is luma as it stands
+        planes[0][:] = samples[0]
+        planes[1][:] = planes[2][:] = 2 ** (colour.bits - 1)
+    else:
+        _fill_yuv(planes, samples, colour)
     return frame
 
 
-def _to_yuv(samples: np.ndarray, colour: Colour) -> list[np.ndarray]:
+def _fill_yuv(planes: list[np.ndarray], samples: np.ndarray, colour: Colour) -> None:
     forward, offset = _transform(colour)
-    if len(samples) == 1:  # grey is luma as it stands
-        return [samples[0], offset[1], offset[2]]
     down, across = _subsampling(colour)
-    fine = samples.astype(np.float32)
-    coarse = sum(fine[:, y::down, x::across] for y in range(down) for x in range(across))
-    coarse = coarse / np.float32(down * across)
-    rows = zip(forward.astype(np.float32), (fine, coarse, coarse), offset, strict=True)
-    values = (r * rgb[0] + g * rgb[1] + b * rgb[2] + zero for (r, g, b), rgb, zero in rows)
-    return [np.rint(value).clip(0, 2**colour.bits - 1) for value in values]
+    forward[1:] /= down * across
+    for fine, coarse in _bands(samples.shape[1], down):
+        full = samples[:, fine].astype(np.float32)
+        rows: Any = sum(full[:, y::down] for y in range(down))
+        summed = sum(rows[..., x::across] for x in range(across))
+        for k, (rgb, band) in enumerate([(full, fine), (summed, coarse), (summed, coarse)]):
+            r, g, b = forward[k].astype(np.float32)
+            value = r * rgb[0] + g * rgb[1] + b * rgb[2] + (offset[k] + 0.5)
+            planes[k][band] = value.clip(0, 2**colour.bits - 1, out=value)
+
+
+def _bands(height: int, down: int) -> Iterator[tuple[slice, slice]]:
+    """Rows of luma and their rows of chroma, few enough to stay in the cache."""
+    for y in range(0, height, _BAND):
+        yield slice(y, y + _BAND), slice(y // down, (y + _BAND) // down)
 
 
 def _transform(colour: Colour) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from tilegraph.io.video_container import packets_of
 
 log = logging.getLogger("tilegraph")
 _PLAYS_IN_MP4 = ("aac", "mp3", "ac3", "eac3", "alac", "flac", "opus")
+_PRIMING = 0.06  # seconds before the start that a decoder needs
 _AAC_BITS = 96_000  # a second, for each channel
 
 
@@ -64,8 +65,11 @@ class Sound:
     def _converted(self, packet: Any) -> Iterator[av.Packet]:
         index = packet.stream_index
         if index not in self._encoded:
-            packet.stream = self._targets[index]
-            yield packet
+            # Matroska has no edit list, so it would play what an MP4's edit hides.
+            hidden = packet.is_discard and (packet.pts or 0) * packet.time_base < -_PRIMING
+            if not hidden or self._output.format.name == "mp4":
+                packet.stream = self._targets[index]
+                yield packet
             return
         try:
             frames = packet.decode()

@@ -11,6 +11,7 @@ from typing import Any
 import av
 import numpy as np
 from av.container import OutputContainer
+from av.stream import Disposition
 
 from tilegraph.errors import InputError
 from tilegraph.io.files import InputFile
@@ -175,6 +176,7 @@ class _Writer:
             context.codec_tag = "hvc1"  # the one that Apple's players take
         if track.aspect:
             context.sample_aspect_ratio = track.aspect
+        stream.disposition = Disposition.default.value
         stream.set_display_matrix(track.display)
         return stream
 
@@ -200,5 +202,5 @@ def _tag(target: Any, colour: Colour) -> None:
 
 def _own_tags(tags: dict[str, str]) -> dict[str, str]:
     """The title, date and so on, without what described the old container."""
-    stale = ("encoder", "major_brand", "minor_version", "compatible_brands", "software", NOTE)
-    return {key: value for key, value in tags.items() if key not in stale and key != "ENCODER"}
+    stale = ("ENCODER", "MAJOR_BRAND", "MINOR_VERSION", "COMPATIBLE_BRANDS", "SOFTWARE", NOTE)
+    return {key: value for key, value in tags.items() if key.upper() not in stale}

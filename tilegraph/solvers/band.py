@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from tilegraph.jit import kernel
+from tilegraph.jit import Single, kernel
 
 
 def border_band(labels: np.ndarray, radius: int) -> np.ndarray:
@@ -43,7 +43,11 @@ def settle_band(
 
 @kernel
 def _weigh(
-    image: np.ndarray, places: np.ndarray, scale: float, neighbours: np.ndarray, weights: np.ndarray
+    image: np.ndarray,
+    places: np.ndarray,
+    scale: Single,
+    neighbours: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
     channels, height, width = image.shape
     for i in range(len(places)):

@@ -32,12 +32,14 @@ def _assign(planes: np.ndarray, centroids: np.ndarray) -> tuple[np.ndarray, np.n
         np.zeros(planes.shape[1], np.int32),
         np.full(planes.shape[1], np.inf, np.float32),
     )
-    _nearest(*(np.ascontiguousarray(a, np.float32) for a in (planes, centroids)), labels, least)
+    points, centres = (np.ascontiguousarray(a, np.float32) for a in (planes, centroids))
+    _nearest(points, centres, labels, least)
     return labels, least
 
 
 def _seeds(planes: np.ndarray, mass: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
-    chosen, gaps = [], np.full(len(mass), np.inf)
+    chosen: list[np.ndarray] = []
+    gaps = np.full(len(mass), np.inf)
     chance = mass
     while len(chosen) < k and chance.any():
         chosen.append(planes[:, rng.choice(len(mass), p=chance / chance.sum())])

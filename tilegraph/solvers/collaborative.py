@@ -74,7 +74,7 @@ def collaborative(
     repeats = np.prod([max(SIDE / side, 1) for side in bounds.shape[1:]])
     scale = sigmas[noisy, None, None, None] * np.float32(np.sqrt(repeats))
     with np.errstate(all="ignore"):  # what overflows is left as it was
-        pixels = _prepared(block[noisy, *read.within(held)].astype(np.float32) / scale)
+        pixels = _prepared(block[:, *read.within(held)][noisy].astype(np.float32) / scale)
         read = Region(read.start, triple(np.add(read.start, pixels.shape[1:])))
         bounds = Region(bounds.start, triple(np.maximum(bounds.stop, read.stop)))
         guided = write.grown(_reach(frames))
@@ -173,7 +173,8 @@ def _tables(*, wavelet: bool) -> np.ndarray:
     if wavelet:
         import pywt
 
-        smooth, details = np.eye(SIDE), []
+        smooth = np.eye(SIDE)
+        details: list[np.ndarray] = []
         while len(smooth) > 1:
             smooth, detail = pywt.dwt(smooth, "bior1.5", "periodization", axis=0)
             details.insert(0, detail)

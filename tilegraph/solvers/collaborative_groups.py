@@ -97,7 +97,7 @@ def _analyse(
     for k in range(len(group)):
         patch = load_patch(image, start + group[k], image.shape[3])
         store(spectrum, k * AREA, product(product(left, patch), right))
-    gap = np.intp(1)
+    gap = int(np.intp(1))
     while gap < len(group):
         _butterflies(spectrum, len(group), gap)
         gap *= 2

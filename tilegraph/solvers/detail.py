@@ -17,7 +17,7 @@ LAYERS = ("base", "coarse", "middle", "fine")
 
 def recombine(layers: Sequence[np.ndarray] | np.ndarray, gains: Sequence[float]) -> np.ndarray:
     """What the gains of the coarse, middle and fine layers add to the input; zero for unit gains."""
-    return sum(np.float32(gain - 1) * layer for gain, layer in zip(gains, layers[1:], strict=True))  # type: ignore[return-value]
+    return sum(np.float32(gain - 1) * layer for gain, layer in zip(gains, layers[1:], strict=True))
 
 
 def enhance(
@@ -32,7 +32,9 @@ def enhance(
     layers, rest = [], np.asarray(values, np.float32)
     for level in range(len(LAYERS) - 1):
         layers.append(
-            total_variation(rest, graph, mu=mu / 2**level, isotropic=False, tolerance=mu / 100, iterations=400)
+            total_variation(
+                rest, graph, mu=mu / 2**level, isotropic=False, tolerance=mu / 100, iterations=400
+            )
         )
         rest = rest - layers[-1]
     return np.asarray(values, np.float32) + recombine([*layers, rest], gains)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tilegraph.jit import inline, kernel
+from tilegraph.jit import Single, inline, kernel
 from tilegraph.region import Triple
 
 _CACHE = 500_000  # bytes of rows that the iterations in flight may hold
@@ -35,7 +35,7 @@ def local_tv(
 
 
 @kernel
-def _sweep(f: np.ndarray, data: np.ndarray, lam: float, floor: float, count: int) -> None:
+def _sweep(f: np.ndarray, data: np.ndarray, lam: Single, floor: Single, count: int) -> None:
     """`count` iterations in one pass down the rows, each three rows behind the one before."""
     height, channels, width = f.shape
     inverse = np.zeros((count, 3, width), np.float32)  # 1 / |grad f| on the last three rows

@@ -61,7 +61,10 @@ class Selection:
         maxima, scales = analysis.maxima, len(analysis.maxima)
         if self.rule == "all":
             return maxima
-        norms, limits = analysis.gradients[:, 0], np.float32(self.thresholds)[:, None, None]
+        norms, limits = (
+            analysis.gradients[:, 0],
+            np.array(self.thresholds, np.float32)[:, None, None],
+        )
         if self.rule == "lloyd-max":
             return maxima & (norms > limits)
         if self.rule == "persistent":

@@ -61,7 +61,7 @@ def _rounds(
         totals = np.stack([np.bincount(groups, sizes * channel) for channel in colours])
         sizes = np.bincount(groups, sizes)
         colours, graph = (
-            np.float32(totals / sizes),
+            (totals / sizes).astype(np.float32),
             from_edges(groups[u], groups[v], size=len(sizes)),
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 from tilegraph.errors import InputError
 from tilegraph.graphs.base import Graph
 from tilegraph.graphs.lattice import Lattice
-from tilegraph.jit import kernel
+from tilegraph.jit import Single, kernel
 
 _FIRST_STEP, _CONVEXITY = 1.0, 0.5
 _CHECK = 25  # iterations between two looks at the gap
@@ -38,11 +38,10 @@ class TotalVariation:
         """Take these steps, in place."""
         schedule = self._schedule(steps.stop)[steps.start :]
         if not self.isotropic and isinstance(graph, Lattice):
-            rows = [
-                array.reshape(*array.shape[:-3], -1)
-                for array in (f0, f, ahead, dual[0], np.sqrt(graph.weights))
-            ]
-            _on_lattice(*rows, graph.shifts, np.float32(self._radius), schedule)
+            arrays = f0, f, ahead, dual[0], np.sqrt(graph.weights)
+            given, now, next_, field, root = (a.reshape(*a.shape[:-3], -1) for a in arrays)
+            radius = np.float32(self._radius)
+            _on_lattice(given, now, next_, field, root, graph.shifts, radius, schedule)
             np.negative(dual[0], out=dual[1])
             return
         for tau, sigma, theta in schedule:
@@ -98,10 +97,10 @@ def _on_lattice(
     dual: np.ndarray,
     root: np.ndarray,
     shifts: np.ndarray,
-    radius: float,
+    radius: Single,
     schedule: np.ndarray,
 ) -> None:
-    """The anisotropic case, in which the field from v is minus the field from u: `dual` is the latter."""
+    """The anisotropic case. `dual` is the field from u; that from v is minus it."""
     size, one = f.shape[1], np.float32(1)
     spare = np.empty(size, np.float32)
     for n in range(len(schedule)):

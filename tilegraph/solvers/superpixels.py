@@ -6,7 +6,7 @@ own. Then each keeps its largest connected part, and the crumbs join their neigh
 
 import numpy as np
 
-from tilegraph.jit import inline, kernel
+from tilegraph.jit import Single, inline, kernel
 from tilegraph.region import Triple, triple
 
 _ITERATIONS = 3
@@ -30,7 +30,7 @@ def superpixels(
     labels = np.empty(planes.shape[1:], np.int32)
     pixels = np.ascontiguousarray(planes, np.float32)
     _cluster(pixels, np.array(cell), shift, np.array(counts), np.float32(compactness), labels)
-    _connect(labels, np.prod(counts), 2 * max(cell), cell[0] > 1)
+    _connect(labels, int(np.prod(counts)), 2 * max(cell), cell[0] > 1)
     return labels, counts
 
 
@@ -40,7 +40,7 @@ def _cluster(
     cell: np.ndarray,
     shift: np.ndarray,
     counts: np.ndarray,
-    compactness: float,
+    compactness: Single,
     labels: np.ndarray,
 ) -> None:
     channels, depth, height, width = planes.shape

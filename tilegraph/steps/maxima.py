@@ -40,7 +40,7 @@ def maxima(context: Context, params: MaximaParams) -> None:
     edges = replace(
         plane_meta(meta, meta.dtype), channels=scales, channel_names=names, bits=meta.bits
     )
-    gains = np.float32([edge_gain(scale) for scale in range(scales)])[:, None, None]
+    gains = np.array([edge_gain(scale) for scale in range(scales)], np.float32)[:, None, None]
     # The blocks are part of the format, so they do not follow the run's tiles.
     engine = context.engine.scoped("blocks", store.BLOCK)
     folder, shelf = context.file(store.BLOCKS), engine.shelf("blocks")

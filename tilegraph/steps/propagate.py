@@ -48,6 +48,12 @@ class PropagateParams(Params):
     size: int | None = Field(
         None, ge=2, description="Pixels across a region. Default: 10, or more."
     )
+    likeness: float = Field(
+        0.005,
+        ge=0,
+        le=100,
+        description="For regions: how much looks count against nearness; try 0.5.",
+    )
     frame: int = Field(0, ge=0, description="The frame or slice that flat seeds lie on.")
     matte: bool = Field(False, description="Write the soft memberships too, as OUT.matte.ome.zarr.")
     outlines: bool = Field(False, description="Write outlines for QuPath too, as OUT.geojson.")
@@ -120,7 +126,9 @@ def _on_regions(
         (regions.borders, colours, regions.textures, regions.places, chosen),
         params.method == "eikonal",
     )
-    shares = context.engine.once("solve", lambda: region_memberships(*arrays, eikonal=eikonal))
+    shares = context.engine.once(
+        "solve", lambda: region_memberships(*arrays, likeness=params.likeness, eikonal=eikonal)
+    )
     return regions.paint(shares), regions.level
 
 

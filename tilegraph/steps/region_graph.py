@@ -88,8 +88,8 @@ def region_graph(context: Context, units: Units, grid: Cells) -> RegionGraph:
         first = np.array(tile.read.start) // grid.cell
         cells = np.ravel_multi_index(
             np.indices(counts).reshape(3, -1) + first[:, None], grid.counts
-        )  # type: ignore[call-overload]
-        return cells.astype(np.uint32)[tile.crop(local)]
+        )
+        return np.asarray(cells, np.uint32)[tile.crop(local)]
 
     cells = engine.map("superpixels", cut, [image], Out(np.uint32), halo=superpixel_halo(grid.cell))
     sums, pairs, lengths = _gather(engine, cells, image, math.prod(grid.counts))
@@ -99,7 +99,7 @@ def region_graph(context: Context, units: Units, grid: Cells) -> RegionGraph:
     del sums
     u, v = (numbers[end] for end in np.divmod(pairs, len(used)))
     borders = from_edges(u, v, lengths, size=len(sizes))
-    places = means[:3] / np.float32(grid.cell)[:, None]
+    places = means[:3] / np.array(grid.cell, np.float32)[:, None]
     return RegionGraph(
         cells, grid.level, numbers, sizes, means[4:] / _GRAIN, means[3:4] / _GRAIN, places, borders
     )

@@ -13,6 +13,7 @@ from tilegraph.io.annotations import Drawn, is_geojson, read_annotations
 from tilegraph.io.image import Image, LabelClass, Meta
 from tilegraph.io.raster import Raster
 from tilegraph.io.views import Fitted, Halved, Mapped, OnePlane, halved_shape
+from tilegraph.region import triple
 from tilegraph.steps.base import InputFile
 from tilegraph.steps.labels import distinct_color, numbered_classes
 from tilegraph.steps.masks import open_overlay
@@ -126,9 +127,9 @@ def _classes(overlay: Image, counts: Counter[int]) -> tuple[dict[int, LabelClass
     paper = 0 if 0 in counts else max(counts, key=counts.__getitem__)
     strokes = sum(counts.values()) - counts[paper]
     inks = [key for key in keys if key != paper and counts[key] >= _BLEND * strokes]
-    colours = [tuple((key - 1).to_bytes(3, "big")) for key in inks]
+    colours = [triple((key - 1).to_bytes(3, "big")) for key in inks]
     classes = {
         n: LabelClass(f"#{key - 1:06x}", rgb)
         for n, (key, rgb) in enumerate(zip(inks, colours, strict=True), 1)
-    }  # type: ignore[arg-type]
+    }
     return classes, np.array([inks.index(key) + 1 if key in inks else 0 for key in keys])

@@ -62,7 +62,7 @@ def spectral(context: Context, params: SpectralParams) -> Image:
 
     small = engine.scoped(
         "coarse", (engine.tile[0], *(max(side // stride, 32) for side in engine.tile[1:]))
-    )  # type: ignore[arg-type]
+    )
     out = Out(np.float32, 2 * _SCALES + meta.channels)
     features = small.map("describe", describe, halved_shape(meta.shape, _LEVEL), out)
     keys = np.unique(sample_pixels(engine, "keys", features, _KEYS).T, axis=0)

@@ -46,7 +46,9 @@ class Analyser:
             planes = tile.mirrored(frame, self.margin).astype(np.float32, copy=False)
             if self.stand_in:
                 np.copyto(
-                    planes, np.float32(self.stand_in)[:, None, None], where=~np.isfinite(planes)
+                    planes,
+                    np.array(self.stand_in, np.float32)[:, None, None],
+                    where=~np.isfinite(planes),
                 )
             planes = mix(OPPONENT, planes) if self.opponent else planes
             yield select.analyse(planes, self.scales, strongest=self.strongest)

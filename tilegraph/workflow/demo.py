@@ -51,4 +51,4 @@ def _lay_out() -> np.ndarray:
         rim = radius * (1 + 0.15 * np.sin(2 * angle + number) + 0.07 * np.sin(5 * angle - number))
         inside |= np.hypot(ys - y, xs - x) < rim
     cover = ndimage.uniform_filter(inside.astype(np.float32), 5)[..., None]
-    return np.rint(cover * tissue + (1 - cover) * np.float32(_GLASS)).astype(np.uint8)
+    return np.rint(cover * tissue + (1 - cover) * np.array(_GLASS, np.float32)).astype(np.uint8)
