@@ -34,6 +34,8 @@ _CHROMA, _GRAPH_CHROMA = (
     1.6,
 )  # hue tells things apart better than brightness, which shading moves
 _ALIKE = 0.25  # in standard units
+# Under a microscope, which a pixel size betrays, a class is a kind of tissue; elsewhere, one object.
+_LIKENESS = {True: 0.5, False: 0.005}
 _BAND, _SETTLING = 2, 8
 _SWEEPS = {"local": 24, "edges": 24, "nonlocal": 8}  # on each finer level
 
@@ -48,11 +50,8 @@ class PropagateParams(Params):
     size: int | None = Field(
         None, ge=2, description="Pixels across a region. Default: 10, or more."
     )
-    likeness: float = Field(
-        0.005,
-        ge=0,
-        le=100,
-        description="For regions: how much looks count against nearness; try 0.5.",
+    likeness: float | None = Field(
+        None, ge=0, le=100, description="For regions: how much looks count against nearness."
     )
     frame: int = Field(0, ge=0, description="The frame or slice that flat seeds lie on.")
     matte: bool = Field(False, description="Write the soft memberships too, as OUT.matte.ome.zarr.")
@@ -126,8 +125,10 @@ def _on_regions(
         (regions.borders, colours, regions.textures, regions.places, chosen),
         params.method == "eikonal",
     )
+    usual = _LIKENESS[context.meta.mpp is not None]
+    likeness = usual if params.likeness is None else params.likeness
     shares = context.engine.once(
-        "solve", lambda: region_memberships(*arrays, likeness=params.likeness, eikonal=eikonal)
+        "solve", lambda: region_memberships(*arrays, likeness=likeness, eikonal=eikonal)
     )
     return regions.paint(shares), regions.level
 
