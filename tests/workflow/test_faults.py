@@ -121,7 +121,7 @@ def test_a_corrupt_tile_is_named_by_its_position(clean, out):
         file.write(bytes(500))
     done = command("segment", source, out, *OPTIONS)
     assert done.returncode == 2
-    assert all(part in done.stderr for part in (str(source), "x 384-512, y 256-384"))
+    assert all(part in done.stderr for part in (str(source), "x 384, y 256"))
     assert "Traceback" not in done.stderr
     finish(clean[0], out)
     assert files_of(out) == clean[1]

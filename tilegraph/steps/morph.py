@@ -129,4 +129,4 @@ def needs(meta: Meta, params: MorphParams) -> Needs:
     return Needs(params.halo(meta, params.hops), 40 * meta.channels + 28 * edges, output)
 
 
-STEP = Step(MorphParams, morph, needs)
+STEP = Step(MorphParams, morph, needs, leading="operation")

@@ -35,7 +35,7 @@ _CHROMA, _GRAPH_CHROMA = (
 )  # hue tells things apart better than brightness, which shading moves
 _ALIKE = 0.25  # in standard units
 # Under a microscope, which a pixel size betrays, a class is a kind of tissue; elsewhere, one object.
-_LIKENESS = {True: 0.5, False: 0.005}
+_LIKENESS = {True: 0.5, False: 0.015}
 _BAND, _SETTLING = 2, 8
 _SWEEPS = {"local": 24, "edges": 24, "nonlocal": 8}  # on each finer level
 
@@ -48,7 +48,7 @@ class PropagateParams(Params):
     )
     p: float = Field(2, gt=0, description="For laplace on pixels: the p of the p-Laplacian.")
     size: int | None = Field(
-        None, ge=2, description="Pixels across a region. Default: 10, or more."
+        None, ge=2, description="Pixels across a region. Default: 8, or more."
     )
     likeness: float | None = Field(
         None, ge=0, le=100, description="For regions: how much looks count against nearness."
@@ -195,7 +195,7 @@ def _pixel_graph(meta: Meta, params: PropagateParams) -> PixelGraph:
 
 def _cells(meta: Meta, params: PropagateParams) -> Cells:
     area = meta.height * meta.width * math.ceil(meta.shape[0] / 3)
-    size = max(min(10, max(meta.shape[1:]) // 16), 2, math.ceil(math.sqrt(area / _USUAL_REGIONS)))
+    size = max(min(8, max(meta.shape[1:]) // 16), 2, math.ceil(math.sqrt(area / _USUAL_REGIONS)))
     return Cells.of(meta, params.size or size, _MOST_REGIONS)
 
 

@@ -169,7 +169,9 @@ class Destination:
         elif is_local(staged):
             staged.rename(final)
         else:
-            cast(Any, staged).fs.mv(cast(Any, staged).path, cast(Any, final).path, recursive=True)
+            store, old, new = cast(Any, staged).fs, cast(Any, staged).path, cast(Any, final).path
+            for key in store.find(old):  # the work folder, which goes next, takes the originals
+                store.cp_file(key, new + key.removeprefix(old))
 
     def _drop_drafts(self) -> None:
         """Remove the half-written files of a run that was killed."""
