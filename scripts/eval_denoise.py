@@ -136,10 +136,10 @@ def video(clip: np.ndarray, sigma: float) -> dict[str, float]:
 
 
 def speed(image: np.ndarray) -> dict[str, float]:
-    """Megapixels a second, for patch 5 and window 11. Ours includes estimating the noise."""
+    """Megapixels a second, for patch 5 and window 11. Both are told the strength."""
     big = np.ascontiguousarray(np.tile(image, (3, 3, 1))[:960, :960])
     calls = {
-        "nonlocal": lambda: ours(big, patch=5, window=11),
+        "nonlocal": lambda: ours(big, sigma=20, patch=5, window=11),
         "OpenCV": lambda: cv2.fastNlMeansDenoising(big, None, 20, 5, 11),
     }
     return {name: 960**2 / 1e6 / best_seconds(call) for name, call in calls.items()}

@@ -71,7 +71,7 @@ def main(folder: Path, pixel_graphs: bool) -> None:
         )
     mine = best_seconds(
         lambda: superpixels(
-            rgb.transpose(2, 0, 1)[:, None] / np.float32(100), (1, 16, 16), (0, 0, 0), 0.5
+            np.float32(rgb.transpose(2, 0, 1)[:, None]) / 100, (1, 16, 16), (0, 0, 0), 0.5
         )
     )
     peer = best_seconds(lambda: segmentation.slic(rgb, rgb[..., 0].size // 256))

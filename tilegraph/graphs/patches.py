@@ -55,8 +55,17 @@ class PatchWeights:
         for k, (step, y, x) in enumerate(self.offsets):
             for d in range(len(planes) - step):
                 span = 0, rows.shape[2]
-                pair_weights(rows[d], rows[d + step], y * width + x, width, span, settings, work)
-                weights[k, d] = work[0].reshape(planes.shape[2:])[inside] * self.priors[k]
+                pair_weights(
+                    rows[d],
+                    rows[d + step],
+                    y * width + x,
+                    width,
+                    span,
+                    settings,
+                    self.priors[k],
+                    work,
+                )
+                weights[k, d] = work[0].reshape(planes.shape[2:])[inside]
         lattice = Lattice(triple(block.shape[1:]), self.offsets, weights)
         return _keep_nearest(lattice, self.nearest) if self.nearest else lattice
 
@@ -110,6 +119,7 @@ def pair_weights(
     width: int,
     span: tuple[int, int],
     settings: np.ndarray,
+    prior: Single,
     work: np.ndarray,
 ) -> None:
     """The weights from pixels i of one padded plane to i + shift of another, for i in `span`.
@@ -124,21 +134,26 @@ def pair_weights(
     )
     terms, spare = work[0, start:stop], work[1, start:stop]
     known, also = here[-1, start:], there[-1, start + shift :]
-    for c in range(len(here) - 1):
-        a, b = here[c, start:], there[c, start + shift :]
-        if c == 0:
-            for i in range(terms.size):
-                terms[i] = (a[i] - b[i]) * (a[i] - b[i])
-        else:
+    if len(here) == 4:  # colour, in one pass
+        a, b, c = here[0, start:], here[1, start:], here[2, start:]
+        d, e, f = there[0, start + shift :], there[1, start + shift :], there[2, start + shift :]
+        for i in range(terms.size):
+            x, y, z = a[i] - d[i], b[i] - e[i], c[i] - f[i]
+            term = x * x + y * y + z * z
+            terms[i] = term if known[i] * also[i] > 0 else missing
+    else:
+        terms[:] = 0
+        for channel in range(len(here) - 1):
+            a, b = here[channel, start:], there[channel, start + shift :]
             for i in range(terms.size):
                 terms[i] += (a[i] - b[i]) * (a[i] - b[i])
-    for i in range(terms.size):
-        terms[i] = terms[i] if known[i] * also[i] > 0 else missing
+        for i in range(terms.size):
+            terms[i] = terms[i] if known[i] * also[i] > 0 else missing
     _box(terms, spare, radius, width)
     for i in range(terms.size):
         terms[i] = _decay(terms[i] * gain - offset)
     _box(terms, spare, radius, width)
-    share = np.float32(1 / (2 * radius + 1) ** 2)
+    share = np.float32(prior / (2 * radius + 1) ** 2)
     for i in range(terms.size):
         terms[i] *= share * known[i] * also[i]
 
@@ -147,9 +162,12 @@ def pair_weights(
 def _decay(x: Single) -> Single:
     """exp(-max(x, 0)) to within 0.005, as (1 - x / 64)**64, which vectorises. It stops at x = 24."""
     y = np.float32(1) - min(max(x, np.float32(0)), np.float32(24)) * np.float32(1 / 64)
-    for _ in range(6):
-        y *= y
-    return y
+    y *= y
+    y *= y
+    y *= y
+    y *= y
+    y *= y
+    return y * y
 
 
 @inline

@@ -6,6 +6,7 @@ import numpy as np
 
 from tilegraph.jit import kernel
 
+_RUN = 2048  # sums that stay in the cache while the taps pass over them
 _DIRECT = 2.5  # pixels; a wider blur takes spaced taps of a narrower one
 
 
@@ -45,23 +46,22 @@ def correlate_run(
     first, last = -offsets.min(), source.size - offsets.max()
     out[:first] = 0
     out[max(last, 0) :] = 0
-    if last <= first:
-        return
-    sums, a, b = out[first:last], source[first + offsets[0] :], source[first + offsets[1] :]
-    p, q = taps[0], taps[1]
-    if taps.size < 4:
+    for start in range(first, last, _RUN):
+        sums = out[start : min(start + _RUN, last)]
+        a, b, p, q = source[start + offsets[0] :], source[start + offsets[1] :], taps[0], taps[1]
+        if taps.size < 4:
+            for i in range(sums.size):
+                sums[i] = p * a[i] + q * b[i]
+            continue
+        c, d, r, s = source[start + offsets[2] :], source[start + offsets[3] :], taps[2], taps[3]
         for i in range(sums.size):
-            sums[i] = p * a[i] + q * b[i]
-        return
-    c, d, r, s = source[first + offsets[2] :], source[first + offsets[3] :], taps[2], taps[3]
-    for i in range(sums.size):
-        sums[i] = p * a[i] + q * b[i] + r * c[i] + s * d[i]
-    for k in range(4, taps.size, 2):
-        other = min(k + 1, taps.size - 1)
-        p, q = taps[k], taps[other] if other > k else np.float32(0)
-        a, b = source[first + offsets[k] :], source[first + offsets[other] :]
-        for i in range(sums.size):
-            sums[i] += p * a[i] + q * b[i]
+            sums[i] = p * a[i] + q * b[i] + r * c[i] + s * d[i]
+        for k in range(4, taps.size, 2):
+            other = min(k + 1, taps.size - 1)
+            p, q = taps[k], taps[other] if other > k else np.float32(0)
+            a, b = source[start + offsets[k] :], source[start + offsets[other] :]
+            for i in range(sums.size):
+                sums[i] += p * a[i] + q * b[i]
 
 
 def disc(radius: int) -> np.ndarray:

@@ -36,7 +36,7 @@ def noise_level(blocks: np.ndarray) -> float:
     if not len(blocks):
         return 0.0
     down, across = (_cosines(n) for n in blocks.shape[1:])
-    power = np.einsum("vy,bxy->bvx", down, np.einsum("ux,byx->buy", across, blocks)) ** 2
+    power = (down @ blocks @ across.T) ** 2
     order = np.add.outer(*(np.arange(n) for n in blocks.shape[1:]))
     high = order >= min(6, max(order.max() // 2, 1))
     low = power[:, (order > 0) & ~high].sum(1)

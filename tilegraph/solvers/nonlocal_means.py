@@ -63,15 +63,25 @@ def _accumulate(
             if e >= len(planes) or not (forward or backward):
                 continue
             span = start - max(shift, 0), stop - min(shift, 0)
-            pair_weights(planes[d], planes[e], shift, width, span, settings, work)
+            pair_weights(planes[d], planes[e], shift, width, span, settings, prior, work)
             for c in range(planes.shape[1]):
+                if e == d:
+                    total, w, back = (
+                        sums[d - first, c, start:stop],
+                        work[0, start:],
+                        work[0, start - shift :],
+                    )
+                    values, behind = planes[d, c, start + shift :], planes[d, c, start - shift :]
+                    for i in range(total.size):
+                        total[i] += w[i] * values[i] + back[i] * behind[i]
+                    continue
                 if forward:
                     total, w = sums[d - first, c, start:stop], work[0, start:]
                     values = planes[e, c, start + shift :]
                     for i in range(total.size):
-                        total[i] += prior * w[i] * values[i]
+                        total[i] += w[i] * values[i]
                 if backward:
                     total, w = sums[e - first, c, start:stop], work[0, start - shift :]
                     values = planes[d, c, start - shift :]
                     for i in range(total.size):
-                        total[i] += prior * w[i] * values[i]
+                        total[i] += w[i] * values[i]

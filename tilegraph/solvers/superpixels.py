@@ -54,46 +54,41 @@ def _cluster(
         for side in range(2):
             lower[side, x] = _nearby(x + shift[2], cell[2], side, counts[2])
     scale = (compactness / cell).astype(np.float32)
+    per_d, per_y = scale[0], scale[1]
+    rows, laid = np.empty((4, 2, channels + 3, width), np.float32), np.empty(4, np.int64)
     for iteration in range(_ITERATIONS + 1):
-        sums[:] = 0
+        sums[:], laid[:] = 0, -1
         for d in range(depth):
             for y in range(height):
                 row, at_d, at_y = labels[d, y], d + shift[0], y + shift[1]
                 best[:] = np.inf
+                home = (at_d // cell[0] * counts[1] + at_y // cell[1]) * counts[2]
                 for x in range(width):
-                    row[x] = (at_d // cell[0] * counts[1] + at_y // cell[1]) * counts[2] + own[x]
+                    row[x] = home + own[x]
                 for corner in range(0 if iteration == 0 else 4 if cell[0] > 1 else 2):
                     k, j = (
                         _nearby(at_d, cell[0], corner >> 1, counts[0]),
                         _nearby(at_y, cell[1], corner & 1, counts[1]),
                     )
+                    first = (k * counts[1] + j) * counts[2]
+                    if laid[corner] != first:
+                        laid[corner] = first
+                        _lay_out(centres[k, j], lower, cell[2], shift[2], scale[2], rows[corner])
+                    down, across = np.float32(at_d - k * cell[0]), np.float32(at_y - j * cell[1])
                     for side in range(2):
-                        start = 0
-                        while start < width:
-                            i = lower[side, start]
-                            stop = min(
-                                start + cell[2] - (start + shift[2] + cell[2] // 2) % cell[2], width
-                            )
-                            centre = centres[k, j, i]
-                            off_d, off_y = (
-                                (at_d - k * cell[0] - centre[-3]) * scale[0],
-                                (at_y - j * cell[1] - centre[-2]) * scale[1],
-                            )
-                            base, left = (
-                                np.float32(off_d * off_d + off_y * off_y),
-                                np.int32(shift[2] - i * cell[2]),
-                            )
-                            for x in range(start, stop):
-                                off = (np.float32(x + left) - centre[-1]) * scale[2]
-                                cost[x] = base + off * off
-                            for c in range(channels):
-                                for x in range(start, stop):
-                                    step = planes[c, d, y, x] - centre[c]
-                                    cost[x] += step * step
-                            for x in range(start, stop):
-                                if cost[x] < best[x]:
-                                    best[x], row[x] = cost[x], (k * counts[1] + j) * counts[2] + i
-                            start = stop
+                        centre, columns = rows[corner, side], lower[side]
+                        on_d, on_y, on_x = centre[-3], centre[-2], centre[-1]
+                        for x in range(width):
+                            off_d, off_y = (down - on_d[x]) * per_d, (across - on_y[x]) * per_y
+                            cost[x] = off_d * off_d + off_y * off_y + on_x[x]
+                        for c in range(channels):
+                            line, mean = planes[c, d, y], centre[c]
+                            for x in range(width):
+                                cost[x] += (line[x] - mean[x]) * (line[x] - mean[x])
+                        for x in range(width):
+                            nearer = cost[x] < best[x]
+                            row[x] = first + columns[x] if nearer else row[x]
+                            best[x] = cost[x] if nearer else best[x]
                 if iteration < _ITERATIONS:
                     for x in range(width):
                         label = row[x]
@@ -115,6 +110,22 @@ def _cluster(
                         for c in range(channels + 3):
                             centres[k, j, i, c] = sums[label, c] / size
                     label += 1
+
+
+@kernel
+def _lay_out(
+    centres: np.ndarray, lower: np.ndarray, side: int, shift: int, scale: Single, rows: np.ndarray
+) -> None:
+    """A row of cells' centres under each column, so that the search runs along whole rows.
+
+    The last plane is already the cost of the distance along x.
+    """
+    for which in range(2):
+        for x in range(lower.shape[1]):
+            i = lower[which, x]
+            for c in range(centres.shape[1] - 1):
+                rows[which, c, x] = centres[i, c]
+            rows[which, -1, x] = ((np.float32(x + shift - i * side) - centres[i, -1]) * scale) ** 2
 
 
 @inline

@@ -36,7 +36,7 @@ def denoise(context: Context, params: DenoiseParams) -> Image:
     meta = context.meta
     if params.sigma == 0:
         return context.image
-    levels = measure_levels(context)
+    levels = measure_levels(context) if params.sigma is None else measure_levels(context, 8192)
     noise = levels.noise if params.sigma is None else np.full(meta.channels, params.sigma)
     context.summary["sigma"] = pooled(noise)
     if params.method == "wavelet":

@@ -26,9 +26,7 @@ class EnhanceParams(Params):
     coarse: float = Field(1.5, ge=0, le=20, description="Gain of the coarse detail; 1 leaves it.")
     middle: float = Field(2, ge=0, le=20, description="Gain of the middle detail.")
     fine: float = Field(2, ge=0, le=20, description="Gain of the fine detail.")
-    mu: float = Field(
-        0.5, gt=0, le=10, description="How strong a detail may be; 1 is a deviation."
-    )
+    mu: float = Field(0.5, gt=0, le=10, description="How strong a detail may be; 1 is a deviation.")
     layers: bool = Field(False, description="Save the layers too, as OUT.base.ome.zarr and so on.")
 
     @property

@@ -8,7 +8,7 @@ from tilegraph.engine import sample_windows
 from tilegraph.solvers.noise_level import blocks_of, noise_level
 from tilegraph.steps.context import Context
 
-_WINDOW, _PIXELS = 32, 300_000
+_WINDOW = 32
 _ROUNDING = 0.29  # the deviation that rounding to whole numbers adds
 
 
@@ -21,9 +21,9 @@ class Levels:
     centre: np.ndarray  # their median
 
 
-def measure_levels(context: Context) -> Levels:
+def measure_levels(context: Context, pixels: int = 300_000) -> Levels:
     raster = context.raster
-    windows = sample_windows(raster.shape, (1, _WINDOW, _WINDOW), _PIXELS // _WINDOW**2)
+    windows = sample_windows(raster.shape, (1, _WINDOW, _WINDOW), pixels // _WINDOW**2)
     groups = [windows[start : start + 16] for start in range(0, len(windows), 16)]
     parts = context.engine.each(
         "sample", lambda group: np.concatenate([raster.read(window) for window in group], 1), groups

@@ -47,9 +47,7 @@ class PropagateParams(Params):
         "regions", description="Superpixels; or pixels joined by colour, patches or wavelet edges."
     )
     p: float = Field(2, gt=0, description="For laplace on pixels: the p of the p-Laplacian.")
-    size: int | None = Field(
-        None, ge=2, description="Pixels across a region. Default: 8, or more."
-    )
+    size: int | None = Field(None, ge=2, description="Pixels across a region. Default: 8, or more.")
     likeness: float | None = Field(
         None, ge=0, le=100, description="For regions: how much looks count against nearness."
     )

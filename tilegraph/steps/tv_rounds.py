@@ -42,7 +42,10 @@ def total_variation(
     It is anisotropic: the isotropic kind softens a sharp step, which would come back as a rim.
     """
     channels, edges, each = f0.channels, len(weights), _each_round(weights)
-    model, offsets = TotalVariation(mu, 2 * sum(weights), isotropic=False), axis_offsets(deep=edges > 2)
+    model, offsets = (
+        TotalVariation(mu, 2 * sum(weights), isotropic=False),
+        axis_offsets(deep=edges > 2),
+    )
     scale = np.float32(_GRAIN / (channels * tolerance**2 / 2))
 
     def advance(tile: Tile, state: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, int]:
