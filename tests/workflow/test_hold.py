@@ -2,6 +2,7 @@ import json
 import os
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -45,7 +46,7 @@ def test_of_runs_that_start_together_one_holds(tmp_path):
         except HeldError:
             end.wait(60)
 
-    threads = [threading.Thread(target=contend) for _ in range(4)]
-    for step in (threading.Thread.start, threading.Thread.join):
-        list(map(step, threads))
+    with ThreadPoolExecutor(4) as threads:
+        for future in [threads.submit(contend) for _ in range(4)]:
+            future.result()
     assert held == [True]

@@ -176,6 +176,7 @@ def _credentials(folder: Path) -> Iterator[Any]:
 
 def _keeping_refusals(base: Any) -> Any:
     """A job class that notes a failed submission, which would otherwise wedge dask's cluster."""
+    from distributed.core import Status
 
     class Job(base):
         refusal: str | None = None
@@ -185,6 +186,11 @@ def _keeping_refusals(base: Any) -> Any:
                 await super().start()
             except RuntimeError as error:
                 self.refusal = str(error).rpartition("stderr:")[2].strip()
+                self.status = Status.running  # as dask insists of a job that did not raise
+
+        async def close(self) -> None:
+            await super().close()
+            self.status = Status.closed
 
     return Job
 

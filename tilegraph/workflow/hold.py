@@ -52,7 +52,7 @@ def holding(work: Path, output: Path) -> Iterator[None]:
         with suppress(OSError):
             file.unlink(missing_ok=True)
             if is_local(work):
-                for draft in file.parent.glob(".*"):
+                for draft in file.parent.glob(".*") if card.get("holds") else ():
                     draft.unlink()
                 file.parent.rmdir()
                 work.rmdir()
@@ -60,12 +60,12 @@ def holding(work: Path, output: Path) -> Iterator[None]:
 
 def _take(file: Path, card: dict[str, Any], output: Path) -> None:
     for _ in range(_TRIES):
-        write_whole(file, json.dumps(card))
+        _leave(file, card)
         others = (path for path in file.parent.iterdir() if path != file and path.suffix == ".json")
         rivals = [rival for path in others if (rival := _if_alive(path, file))]
         if not rivals:
             card["holds"] = True
-            write_whole(file, json.dumps(card))
+            _leave(file, card)
             return
         file.unlink()
         if any(rival.get("holds") for rival in rivals):
@@ -77,6 +77,14 @@ def _take(file: Path, card: dict[str, Any], output: Path) -> None:
         f"{output}: is held by process {rival['pid']} of {rival['user']} on {rival['host']}{job}, "
         f"since {rival['since']}"
     )
+
+
+def _leave(file: Path, card: dict[str, Any]) -> None:
+    for _ in range(_TRIES):
+        # A run that is leaving may clear the folder away under this one.
+        with suppress(FileNotFoundError, FileExistsError):
+            return write_whole(file, json.dumps(card))
+    write_whole(file, json.dumps(card))
 
 
 def _if_alive(path: Path, ours: Path) -> dict[str, Any] | None:
