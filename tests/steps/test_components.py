@@ -9,9 +9,9 @@ from tests.running import engine_on
 from tilegraph.engine import Engine, Out
 from tilegraph.io.annotations import Drawn
 from tilegraph.io.raster import ArrayRaster
-from tilegraph.solvers.labelling import AREA, SUMS, sums_by_label
+from tilegraph.solvers.labelling import AREA, SUMS
 from tilegraph.solvers.outlines import find_corners, polygons
-from tilegraph.steps.components import find_components
+from tilegraph.steps.components import find_components, summing
 from tilegraph.steps.outlines import trace
 
 shapes = st.tuples(st.integers(1, 90), st.integers(1, 90))
@@ -31,9 +31,7 @@ def test_ids_and_sums_are_those_of_the_whole_image(shape, mix, side, least):
     expected = (np.cumsum(kept) * kept)[expected]
     weights = np.arange(values.size).reshape(shape)
 
-    def measure(tile, labels, count):
-        return sums_by_label(labels, count, weights[None, *tile.write.slices[1:]])
-
+    measure = summing(lambda region: weights[region.slices[1:]])
     engine, raster = Engine(tile=(1, side, side)), ArrayRaster(values[None, None])
     found = find_components(engine, "find", raster, measure, lambda table: table[:, AREA] >= least)
     ids = found.paint(engine, "ids", lambda local: local.ids, Out(np.uint32))

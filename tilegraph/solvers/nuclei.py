@@ -1,8 +1,4 @@
-"""Nuclei in one plane of a brightfield slide. Lengths are in micrometres.
-
-The nuclear signal is the optical density of red light, which haematoxylin absorbs and eosin hardly
-does. It is scaled once for the slide, by two-class k-means, so that the ground is 0 and nuclei are 1.
-"""
+"""Nuclei in one plane of a brightfield slide. Lengths are in micrometres."""
 
 from dataclasses import dataclass
 
@@ -10,18 +6,13 @@ import numpy as np
 
 from tilegraph.jit import kernel
 from tilegraph.solvers.band import settle_band
-from tilegraph.solvers.clustering import kmeans
+from tilegraph.solvers.boxes import boxes
 from tilegraph.solvers.filters import blur, blur_reach, dilate, erode, highest, opening
-from tilegraph.solvers.labelling import AREA, BOTTOM, LEFT, RIGHT, TOP, describe, label_plane
+from tilegraph.solvers.labelling import AREA, BOTTOM, LEFT, RIGHT, TOP, Objects, runs_of
 from tilegraph.solvers.local_tv import local_tv
+from tilegraph.solvers.nuclear_signal import Signal
 from tilegraph.solvers.splitting import basins, inner_distance
-from tilegraph.solvers.stains import Colour, Stains, densities, is_brown
 
-_WEIGHTS = {"he": (1, -0.1, 0), "ihc": (0.8, 0, 0.2)}  # of the red, green and blue densities
-# In optical density, the least contrast that is taken for that of nuclei. Without eosin, the ground
-# holds faint ghosts of cells that would otherwise set the scale.
-_FAINTEST = {"he": 0.06, "ihc": 0.14}
-_OPAQUE = 0.6  # blue light; haematoxylin lets more through, and dense DAB has no hue
 _ITERATIONS, _LAM, _EPSILON = 8, 12, 0.03  # lam is for each micrometre
 _NECK, _SURROUND = 1.0, 7.0  # the blurs that cut necks, and that give the local ground
 _CHROMATIN, _BODY, _WIDEST = 1.0, 2.0, 5.0  # radii: of a gap in chromatin, a small nucleus, a large
@@ -38,56 +29,6 @@ SETTLE_REACH = 4
 
 
 @dataclass(frozen=True)
-class Signal:
-    glass: Colour
-    weights: tuple[float, ...]  # of the red, green and blue densities
-    ground: float = 0
-    contrast: float = 1
-
-    def __call__(self, rgb: np.ndarray) -> np.ndarray:
-        """Of uint8 (3, ...)."""
-        density = np.log10(np.array(self.glass)[:, None] / np.maximum(np.arange(256), 4))
-        table = (density * np.array(self.weights)[:, None] - self.ground / 3) / self.contrast
-        out = np.empty(rgb.shape[1:], np.float32)
-        flat = np.ascontiguousarray(rgb).reshape(3, -1)
-        _look_up(flat, table.astype(np.float32), out.reshape(-1))
-        return out
-
-
-@kernel
-def _look_up(rgb: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
-    for n in range(out.size):
-        value = table[0, rgb[0, n]] + table[1, rgb[1, n]] + table[2, rgb[2, n]]
-        # It levels off, or the darkest nuclei, and DAB above all, would hide their neighbours.
-        out[n] = 2 - 1 / value if value > 1 else value
-
-
-def fit_signal(
-    windows: np.ndarray, inside: np.ndarray, stains: Stains, mpp: float, *, nuclear_dab: bool = True
-) -> Signal:
-    """From uint8 (3, window, y, x), of which the pixels `inside` are tissue."""
-    from scipy import ndimage
-
-    both = stains.kind == "ihc" and nuclear_dab
-    weights = (
-        _WEIGHTS[stains.kind] if nuclear_dab else tuple(stains.unmixing[0] * stains.haematoxylin[0])
-    )
-    plain = Signal(stains.glass, weights)
-    if both:  # the scale is the counterstain's, or pale negative nuclei would be lost
-        density = densities(windows, stains.glass)
-        brown = (is_brown(density) & (density[2] > _FAINTEST["ihc"])) | (density[2] > _OPAQUE)
-        clear = inside & ~ndimage.maximum_filter(brown, 2 * round(1 / mpp) + 1, axes=(1, 2))
-        inside = clear if clear.sum() > inside.sum() / 10 else inside
-    if not inside.any():
-        return plain
-    raw = ndimage.gaussian_filter(plain(windows), _ROUNDING / mpp, axes=(1, 2))[inside]
-    steps, counts = np.unique(np.rint(500 * raw), return_counts=True)
-    centres = kmeans(steps / 500, 2, counts).ravel()
-    contrast = max(centres[-1] - centres[0], _FAINTEST[stains.kind])
-    return Signal(stains.glass, weights, centres[0], contrast)
-
-
-@dataclass(frozen=True)
 class NucleusFinder:
     signal: Signal
     mpp: float
@@ -97,25 +38,49 @@ class NucleusFinder:
         return max(1, round(length / self.mpp))
 
     @property
-    def reach(self) -> int:
+    def _contrast_reach(self) -> int:
         floor = 2 * self._pixels(_WIDEST) + blur_reach(_WIDER / self.mpp)
-        around = max(floor, blur_reach(_SURROUND / self.mpp))
-        mask = 2 * _ITERATIONS + around + self._pixels(_HOLE_WIDTH) + 3
-        height = self._pixels(_RADIUS) + blur_reach(_ROUNDING / self.mpp)
-        return mask + height + 3 * self._pixels(_CLIMB) + self._pixels(_MERGE + _BEYOND) + 2
+        return 2 * _ITERATIONS + max(floor, blur_reach(_SURROUND / self.mpp))
+
+    @property
+    def _height_reach(self) -> int:
+        return self._pixels(_RADIUS) + blur_reach(_ROUNDING / self.mpp) + 1
+
+    @property
+    def reach(self) -> int:
+        mask = self._contrast_reach + self._pixels(_HOLE_WIDTH) + 3
+        basin = 3 * self._pixels(_CLIMB) + self._pixels(_MERGE + _BEYOND) + 1
+        return mask + self._height_reach + basin
 
     def marks(self, rgb: np.ndarray, tissue: np.ndarray, origin: tuple[int, int]) -> np.ndarray:
         """uint16 marks, right from `reach` pixels inside the plane. `origin` is its place."""
-        mpp, signal = self.mpp, self.signal(rgb)
-        np.copyto(signal, np.float32(-self.signal.ground / self.signal.contrast), where=~tissue)
-        (smooth,) = local_tv(signal[None], _LAM * mpp, _ITERATIONS, _EPSILON)
-        mask = self._filled(self._contrast(smooth) > self.threshold) & tissue
+        mpp, (smooth, mask) = self.mpp, self._dark(rgb, tissue)
+        self._fill_holes(mask)
+        mask &= tissue
         mask = dilate(erode(mask, 1), 1) if mpp < 1 else mask
-        height = inner_distance(mask, self._pixels(_RADIUS))
-        height += np.float32(_DARKNESS / mpp) * smooth
-        height = blur(height, _ROUNDING / mpp)
-        marks = basins(height, mask, self._pixels(_MERGE), self._pixels(_CLIMB), origin)
-        return self._distinct(marks, smooth)
+        height = np.full(mask.shape, -np.inf, np.float32)
+        for box in boxes(mask, self._height_reach):
+            part = inner_distance(mask[box.outer], self._pixels(_RADIUS))
+            part += np.float32(_DARKNESS / mpp) * smooth[box.outer]
+            part = blur(part, _ROUNDING / mpp)
+            np.copyto(height[box.inner], part[box.crop], where=mask[box.inner])
+        runs = runs_of(mask)
+        marks = basins(height, runs, self._pixels(_MERGE), self._pixels(_CLIMB), origin)
+        self._drop_indistinct(marks, smooth)
+        return marks
+
+    def _dark(self, rgb: np.ndarray, tissue: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The smoothed signal in and round the tissue, and the tissue where it stands out."""
+        smooth, mask = np.zeros(tissue.shape, np.float32), np.zeros(tissue.shape, bool)
+        clear, right = np.float32(-self.signal.ground / self.signal.contrast), 2 * _ITERATIONS
+        for box in boxes(tissue, self._contrast_reach):
+            signal = self.signal(rgb[:, *box.outer])
+            np.copyto(signal, clear, where=~tissue[box.outer])
+            (part,) = local_tv(signal[None], _LAM * self.mpp, _ITERATIONS, _EPSILON)
+            smooth[box.outer][right:-right, right:-right] = part[right:-right, right:-right]
+            mask[box.inner] = self._contrast(part)[box.crop] > self.threshold
+        mask &= tissue
+        return smooth, mask
 
     def _contrast(self, smooth: np.ndarray) -> np.ndarray:
         """The signal less its surroundings: one threshold would make a block of dark tissue."""
@@ -130,19 +95,19 @@ class NucleusFinder:
         _stand_out(*map(np.ravel, (smooth, shape, fine, mean, levels)))
         return levels
 
-    def _filled(self, mask: np.ndarray) -> np.ndarray:
-        labels, count = label_plane(~mask)
-        gaps = describe(labels, count, (0, 0), mask.shape[1])
-        width = (gaps[:, [BOTTOM, RIGHT]] - gaps[:, [TOP, LEFT]]).max(1)
-        holes = (gaps[:, AREA] * self.mpp**2 < _HOLE) & (width <= self._pixels(_HOLE_WIDTH))
-        return np.concatenate([[True], holes]).take(labels)
+    def _fill_holes(self, mask: np.ndarray) -> None:
+        gaps = Objects.of(~mask)
+        table = gaps.table()
+        width = (table[:, [BOTTOM, RIGHT]] - table[:, [TOP, LEFT]]).max(1)
+        small = table[:, AREA] * self.mpp**2 < _HOLE
+        gaps.paint(small & (width <= self._pixels(_HOLE_WIDTH)), mask)
 
-    def _distinct(self, marks: np.ndarray, smooth: np.ndarray) -> np.ndarray:
-        """Only the objects that stand out on most sides; pieces of a dark sheet or strand do not."""
-        labels, count = label_plane(marks)
-        votes = np.zeros(count + 1, np.int32)
-        _vote(labels, smooth, self._pixels(_BEYOND), _DROP, _SIDES, votes)
-        return marks * (votes > 0).take(labels)
+    def _drop_indistinct(self, marks: np.ndarray, smooth: np.ndarray) -> None:
+        """Keep the objects that stand out on most sides; pieces of a dark sheet or strand do not."""
+        found = Objects.of(marks)
+        votes = np.zeros(found.count + 1, np.int32)
+        _vote(found.runs, found.labels, marks, smooth, self._pixels(_BEYOND), votes)
+        _erase(found.runs[votes[found.labels] <= 0], marks)
 
 
 @kernel
@@ -170,25 +135,40 @@ def _stand_out(
 
 @kernel
 def _vote(
-    labels: np.ndarray, signal: np.ndarray, beyond: int, drop: float, sides: int, votes: np.ndarray
+    runs: np.ndarray,
+    labels: np.ndarray,
+    marks: np.ndarray,
+    signal: np.ndarray,
+    beyond: int,
+    votes: np.ndarray,
 ) -> None:
     """Each side of a border pixel votes on whether the signal past it is well below the object's."""
     sums, sizes = np.zeros(votes.size), np.zeros(votes.size)
-    height, width = labels.shape
-    for y in range(height):
-        for x in range(width):
-            if labels[y, x]:
-                sums[labels[y, x]] += signal[y, x]
-                sizes[labels[y, x]] += 1
-    for y in range(beyond, height - beyond):
-        for x in range(beyond, width - beyond):
-            label = labels[y, x]
-            if label:
-                for dy, dx in ((0, 1), (1, 0), (0, -1), (-1, 0)):
-                    if labels[y + dy, x + dx] != label:
-                        past = min(signal[y + dy, x + dx], signal[y + beyond * dy, x + beyond * dx])
-                        mean = sums[label] / sizes[label]
-                        votes[label] += 100 - sides if past < mean - drop * max(mean, 1) else -sides
+    height, width = marks.shape
+    for n in range(len(runs)):
+        for x in range(runs[n, 1], runs[n, 2]):
+            sums[labels[n]] += signal[runs[n, 0], x]
+        sizes[labels[n]] += runs[n, 2] - runs[n, 1]
+    for n in range(len(runs)):
+        y, first, last = runs[n, 0], runs[n, 1], runs[n, 2] - 1
+        if min(y, first, height - 1 - y, width - 1 - last) < beyond:
+            continue
+        mean = sums[labels[n]] / sizes[labels[n]]
+        level, sides = mean - _DROP * max(mean, 1), 2
+        drops = int(min(signal[y, first - 1], signal[y, first - beyond]) < level)
+        drops += min(signal[y, last + 1], signal[y, last + beyond]) < level
+        for step in (1, -1):
+            for x in range(first, last + 1):
+                border = marks[y + step, x] != marks[y, x]
+                sides += border
+                drops += border & (min(signal[y + step, x], signal[y + step * beyond, x]) < level)
+        votes[labels[n]] += 100 * drops - _SIDES * sides
+
+
+@kernel
+def _erase(runs: np.ndarray, marks: np.ndarray) -> None:
+    for n in range(len(runs)):
+        marks[runs[n, 0], runs[n, 1] : runs[n, 2]] = 0
 
 
 def settle(marks: np.ndarray, signal: np.ndarray) -> np.ndarray:

@@ -15,26 +15,27 @@ from scipy.sparse.csgraph import connected_components
 
 from tilegraph.engine import Engine, Grid, Out, Shelf, Stored, Tile
 from tilegraph.io.raster import Raster
-from tilegraph.solvers.labelling import FIRST, SUMS, TOP, describe, label_plane, merge_rows
+from tilegraph.region import Region
+from tilegraph.solvers.labelling import FIRST, SUMS, TOP, Objects, merge_rows
 
-Measure = Callable[[Tile, np.ndarray, int], np.ndarray]
-"""From a tile's labels and their count, integer sums (label, column) that add up across tiles."""
+Measure = Callable[[Tile, Objects], np.ndarray]
+"""From a tile's objects, integer sums (object, column) that add up across tiles."""
 Keep = Callable[[np.ndarray], np.ndarray]
 """Which rows of a table of whole objects count."""
 
 
 @dataclass(frozen=True)
 class Local:
-    """The objects that meet one tile, by their label in it, less one."""
+    """The objects that meet one tile."""
 
-    labels: np.ndarray  # (y, x)
+    objects: Objects
     ids: np.ndarray  # 0 for an object that was not kept
     table: np.ndarray  # of whole objects
     owned: np.ndarray  # kept, and with its first pixel in this tile
 
     def paint(self, values: np.ndarray) -> np.ndarray:
         """A (1, y, x) block with each object's value, and zero elsewhere."""
-        return np.concatenate([np.zeros(1, values.dtype), values]).take(self.labels)[None]
+        return self.objects.paint(values)[None]
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,10 @@ class Resolver:
     keep: Keep | None
 
     def __call__(self, tile: Tile, values: np.ndarray) -> Local:
-        labels, count = label_plane(tile.crop(values)[0, 0])
-        if not count:
+        objects = Objects.of(tile.crop(values)[0, 0])
+        if not objects.count:
             return Local(
-                labels, np.zeros(0, np.uint32), np.zeros((0, SUMS), int), np.zeros(0, bool)
+                objects, np.zeros(0, np.uint32), np.zeros((0, SUMS), int), np.zeros(0, bool)
             )
         offsets, rim, rim_ids, rim_rows = tile.given
         table = self.shelf.get(tile.index)
@@ -56,10 +57,10 @@ class Resolver:
         table[rim] = rim_rows
         owned = _kept(self.keep, table) & (table[:, FIRST] == own_first)
         rows = table[owned, TOP] - tile.write.start[1]
-        ids = np.zeros(count, np.uint32)
+        ids = np.zeros(objects.count, np.uint32)
         ids[owned] = offsets[rows] + _rank_within(rows) + 1
         ids[rim] = rim_ids
-        return Local(labels, ids, table, owned)
+        return Local(objects, ids, table, owned)
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,11 @@ class Components:
         return engine.map(name, solve, [self.values], out, where=where, given=self.given)
 
 
+def summing(plane: Callable[[Region], np.ndarray]) -> Measure:
+    """The sum over each object of the integers that `plane` gives for a tile's region."""
+    return lambda tile, objects: objects.sums([objects.pixels(plane(tile.write).reshape(objects.shape))])
+
+
 def find_components(
     engine: Engine,
     name: str,
@@ -116,14 +122,15 @@ def find_components(
 
     def survey(tile: Tile, block: np.ndarray) -> dict[str, Any] | None:
         plane, (_, top, left) = block[0, 0], tile.write.start
-        labels, count = label_plane(plane)
-        if not count:
+        objects = Objects.of(plane)
+        if not objects.count:
             return None
-        table = describe(labels, count, (top, left), grid.shape[2])
+        table = objects.table((top, left), grid.shape[2])
         if measure:
-            table = np.hstack([table, measure(tile, labels, count)])
+            table = np.hstack([table, measure(tile, objects)])
         shelf.put(tile.index, table)
-        sides = [np.stack([labels[s], plane[s]]) for s in (0, -1, np.s_[:, 0], np.s_[:, -1])]
+        edges = plane[0], plane[-1], plane[:, 0], plane[:, -1]
+        sides = [np.stack(pair) for pair in zip(objects.sides(), edges, strict=True)]
         rim = np.setdiff1d(np.concatenate([side[0] for side in sides]), 0).astype(np.int64) - 1
         inner = _kept(keep, table)
         inner[rim] = False

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,10 @@ from tilegraph.io.raster import Raster
 from tilegraph.io.tables import csv_lines, write_csv
 from tilegraph.io.views import Constant
 from tilegraph.region import Region
-from tilegraph.solvers.labelling import AREA, BOTTOM, FIRST, LEFT, RIGHT, SUMS, TOP, sums_by_label
+from tilegraph.solvers.labelling import AREA, BOTTOM, FIRST, LEFT, RIGHT, SUMS, TOP
 from tilegraph.solvers.outlines import find_corners, polygons
 from tilegraph.steps.base import Params, Step
-from tilegraph.steps.components import find_components
+from tilegraph.steps.components import find_components, summing
 from tilegraph.steps.context import Context
 from tilegraph.steps.labels import label_meta
 from tilegraph.steps.marks import Nuclei
@@ -74,7 +75,7 @@ def measure(context: Context, params: MeasureParams) -> None:
             return [classes, None], None
         local = resolver(tile, marks.read(tile.write))
         positive = rows.positive(local.table)
-        np.maximum(classes, local.paint((positive + np.uint8(2)) * (local.ids > 0)), out=classes)
+        local.objects.paint((positive + np.uint8(2)) * (local.ids > 0), classes[0, 0])
         table, positive = local.table[local.owned], positive[local.owned]
         y, x = np.divmod(table[:, FIRST], meta.width)
         under = tile.write.coarser(factor)
@@ -122,11 +123,7 @@ def measure(context: Context, params: MeasureParams) -> None:
 
 def _pieces(engine: Engine, tissue: Tissue, meta: Meta) -> tuple[Raster, list[int]]:
     """The pieces of tissue, numbered on the mask's level, and their full-resolution areas."""
-    level, shape = tissue.level, meta.shape
-
-    def area(tile: Tile, labels: np.ndarray, count: int) -> np.ndarray:
-        return sums_by_label(labels, count, [full_pixels(tile.write, level, shape)])
-
+    area = summing(partial(full_pixels, level=tissue.level, shape=meta.shape))
     ids, table = find_components(engine, "pieces", tissue.mask, area).number(engine, "piece-ids")
     return ids, table[:, SUMS:].sum(1).tolist()
 

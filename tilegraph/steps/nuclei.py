@@ -12,7 +12,8 @@ from tilegraph.io.image import Meta
 from tilegraph.io.raster import Raster
 from tilegraph.region import Region
 from tilegraph.solvers.filters import dilate
-from tilegraph.solvers.nuclei import SETTLE_REACH, NucleusFinder, fit_signal, settle
+from tilegraph.solvers.nuclear_signal import fit_signal
+from tilegraph.solvers.nuclei import SETTLE_REACH, NucleusFinder, settle
 from tilegraph.solvers.stains import fit_stains
 from tilegraph.steps.base import Params, Step
 from tilegraph.steps.brightfield import level_near

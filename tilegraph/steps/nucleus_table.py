@@ -6,7 +6,7 @@ import numpy as np
 
 from tilegraph.engine import Tile
 from tilegraph.io.raster import Raster
-from tilegraph.solvers.labelling import AREA, SUMS, sums_by_label
+from tilegraph.solvers.labelling import AREA, SUMS, Objects
 from tilegraph.solvers.stains import UNIT, Stains
 from tilegraph.steps.slide import read_where
 
@@ -21,14 +21,10 @@ class NucleusTable:
     stains: Stains
     mpp: float | None
 
-    def measure(self, tile: Tile, labels: np.ndarray, count: int) -> np.ndarray:
-        inside = labels > 0
-        places = np.flatnonzero(inside)
-        rgb = read_where(self.slide, tile.write, inside).reshape(3, -1).take(places, 1)
-        y, x = np.divmod(places, labels.shape[1])
-        y, x = y + tile.write.start[1], x + tile.write.start[2]
-        planes = [y, x, y * y, x * x, x * y, *self.stains.intensities(rgb)]
-        return sums_by_label(labels.ravel()[places], count, planes)
+    def measure(self, tile: Tile, objects: Objects) -> np.ndarray:
+        block = read_where(self.slide, tile.write, objects.paint(np.ones(objects.count, bool)))
+        stains = self.stains.intensities(np.stack([objects.pixels(plane) for plane in block[:, 0]]))
+        return np.hstack([objects.moments(tile.write.start[1:]), objects.sums(stains)])
 
     def positive(self, table: np.ndarray) -> np.ndarray:
         return self.stains.positive(table[:, STAIN:].T, table[:, AREA])

@@ -11,20 +11,17 @@ from tilegraph.io.annotations import features, write_features
 from tilegraph.io.image import LabelClass
 from tilegraph.io.raster import Raster
 from tilegraph.region import Triple
-from tilegraph.solvers.labelling import AREA, SUMS, sums_by_label
+from tilegraph.solvers.labelling import AREA, SUMS
 from tilegraph.solvers.outlines import find_corners, polygons
-from tilegraph.steps.components import find_components
+from tilegraph.steps.components import find_components, summing
 
 
 def write_outlines(
     engine: Engine, path: Path, labels: Raster, classes: Sequence[LabelClass]
 ) -> None:
     """Each connected area of one label n as a QuPath annotation of the nth class."""
-
-    def label_sums(tile: Tile, local: np.ndarray, count: int) -> np.ndarray:
-        return sums_by_label(local, count, labels.read(tile.write))
-
-    ids, rows = find_components(engine, "areas", labels, label_sums).number(engine, "area-ids")
+    areas = find_components(engine, "areas", labels, summing(labels.read))
+    ids, rows = areas.number(engine, "area-ids")
     named = [classes[n - 1] for n in rows[:, SUMS] // rows[:, AREA]] if len(rows) else []
     _, outlines = trace(engine, "trace", ids, 1, labels.shape)
     write_features(path, features(outlines, "annotation", named, [{}] * len(named)))

@@ -13,7 +13,7 @@ from tilegraph.io.image import Meta
 from tilegraph.io.raster import Raster
 from tilegraph.io.views import Mapped
 from tilegraph.solvers.glass import Glass, fit_glass, is_dark_field
-from tilegraph.solvers.labelling import AREA, BOTTOM, LEFT, RIGHT, SUMS, TOP, sums_by_label
+from tilegraph.solvers.labelling import AREA, BOTTOM, LEFT, RIGHT, SUMS, TOP
 from tilegraph.solvers.tissue import (
     INK,
     REFINE_REACH,
@@ -25,7 +25,7 @@ from tilegraph.solvers.tissue import (
 )
 from tilegraph.steps import brightfield
 from tilegraph.steps.base import InputFile, Params, Step
-from tilegraph.steps.components import Measure, find_components
+from tilegraph.steps.components import Measure, find_components, summing
 from tilegraph.steps.context import Context
 from tilegraph.steps.masks import open_mask
 from tilegraph.steps.slide import Tissue, full_pixels, read_where
@@ -107,7 +107,7 @@ def _find(engine: Engine, colours: Raster, finder: TissueFinder, params: TissueP
     )
 
     def counting(bit: int) -> Measure:
-        return lambda tile, labels, n: sums_by_label(labels, n, bits.read(tile.write) & bit > 0)
+        return summing(lambda region: bits.read(region) & bit > 0)
 
     def is_hole(table: np.ndarray) -> np.ndarray:
         cut = (table[:, [TOP, LEFT, BOTTOM, RIGHT]] == (0, 0, height, width)).any(1)

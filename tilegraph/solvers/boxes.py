@@ -1,0 +1,44 @@
+"""Boxes round the wanted part of a plane, so that a filter skips the rest and stays in the cache."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+_ROWS = 12  # margins in the height of a band, which holds the overlap to a sixth
+_LEAST_ROWS = 128
+Slices = tuple[slice, slice]
+
+
+class Box(NamedTuple):
+    inner: Slices
+    outer: Slices  # with the margin
+    crop: Slices  # the inner box within the outer
+
+
+def boxes(wanted: np.ndarray, margin: int) -> Iterator[Box]:
+    """Disjoint boxes that hold every wanted pixel but those within `margin` of the plane's edge."""
+    inside = wanted[margin:-margin, margin:-margin]
+    bands = max(1, round(len(inside) / max(_ROWS * margin, _LEAST_ROWS)))
+    top = 0
+    for band in np.array_split(inside, bands):
+        for left, right in _spans(band.any(0), 2 * margin):
+            for first, stop in _spans(band[:, left:right].any(1), 2 * margin):
+                y, height, width = top + first, stop - first, right - left
+                yield Box(
+                    _slices(y + margin, left + margin, height, width),
+                    _slices(y, left, height + 2 * margin, width + 2 * margin),
+                    _slices(margin, margin, height, width),
+                )
+        top += len(band)
+
+
+def _spans(wanted: np.ndarray, gap: int) -> list[tuple[int, int]]:
+    """The stretches that are wanted, joined across any gap up to `gap`."""
+    places = np.flatnonzero(wanted)
+    parts = np.split(places, np.flatnonzero(np.diff(places) > gap) + 1)
+    return [(int(part[0]), int(part[-1]) + 1) for part in parts if part.size]
+
+
+def _slices(top: int, left: int, height: int, width: int) -> Slices:
+    return slice(top, top + height), slice(left, left + width)
