@@ -1,5 +1,7 @@
 """Arguments in, progress and messages out. A command's code loads only when it is called."""
 
+import atexit
+import gc
 import importlib
 import os
 import signal
@@ -65,6 +67,9 @@ def main() -> None:
     """Exit 0 when done, 2 for bad input or usage, 1 for a failed run, 128 plus a stop signal."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # dask supplies the parallelism
+    # Importing numba and dask makes many objects that last: searching them costs half a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     for number in _SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN or number == signal.SIGINT:  # as under nohup
             signal.signal(number, _stop)

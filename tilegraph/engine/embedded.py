@@ -24,6 +24,9 @@ CONFIG = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
+# With dask's own setting, glibc returns each freed array to the system, which halves a worker's speed.
+MALLOC = {"MALLOC_TRIM_THRESHOLD_": 64 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
+_SPAWN = "distributed.nanny.pre-spawn-environ"
 _HTTP = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}  # dask always opens this port
 
 
@@ -59,7 +62,7 @@ def embedded_client(cores: int, processes: int) -> Iterator[Client]:
     }
     scheduler = {"cls": Scheduler, "options": {"port": 0, **link}}
     with (
-        dask.config.set(CONFIG),
+        dask.config.set(CONFIG | {f"{_SPAWN}.{name}": size for name, size in MALLOC.items()}),
         threadpool_limits(1),
         SpecCluster(
             workers, scheduler, security=security, silence_logs=logging.CRITICAL

@@ -16,7 +16,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ByteSize, ConfigDict, Field, field_validator
 
 from tilegraph.engine.dask_pool import DaskPool
-from tilegraph.engine.embedded import CONFIG
+from tilegraph.engine.embedded import CONFIG, MALLOC
 from tilegraph.errors import InputError, TilegraphError
 
 SUBMIT = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
@@ -71,6 +71,7 @@ class Profile(BaseModel):
             for key, value in CONFIG.items()
         }
         settings |= {"OMP_NUM_THREADS": 1, "OPENBLAS_NUM_THREADS": 1, "MKL_NUM_THREADS": 1}
+        settings |= MALLOC
         exports = " ".join(f"{name}={shlex.quote(str(value))}" for name, value in settings.items())
         options: dict[str, Any] = {
             "job_name": "tilegraph",

@@ -18,6 +18,7 @@ Layout = Literal["scratch", "0.4", "0.5"]
 """An intermediate, compressed for speed; or a level of an OME-Zarr of that version."""
 
 _CHUNK = 256  # viewers fetch whole chunks, and so does a halo
+_GREY_CHUNK = 512  # labels compress so quickly that smaller chunks leave threads queuing for the GIL
 
 
 class TileArray(Raster):
@@ -37,8 +38,9 @@ class TileArray(Raster):
         depth = "z" if "z" in sizes else "t"
         shard = {"t": 1, "c": self.channels, depth: tile[0], "y": tile[1], "x": tile[2]}
         chunk = {"c": self.channels if self.channels <= 4 else 1}
+        widest = _CHUNK if layout == "scratch" or self.channels > 1 else _GREY_CHUNK
         for axis in "yx":
-            chunk[axis] = max(n for n in range(1, _CHUNK + 1) if shard[axis] % n == 0)
+            chunk[axis] = max(n for n in range(1, widest + 1) if shard[axis] % n == 0)
             if sizes[axis] <= chunk[axis]:
                 shard[axis] = chunk[axis] = sizes[axis]
         # Thin planes share a chunk, or the cost per chunk would be all there is.

@@ -1,16 +1,27 @@
 """Label propagation in a narrow band round class borders, at a cost that follows the band."""
 
 import numpy as np
-from scipy import ndimage
 
 from tilegraph.jit import Single, kernel
 
 
 def border_band(labels: np.ndarray, radius: int) -> np.ndarray:
     """The pixels within `radius`, along y and x, of another label."""
-    size, axes = 2 * radius + 1, (-2, -1)
-    highest = ndimage.maximum_filter(labels, size, mode="nearest", axes=axes)
-    return highest != ndimage.minimum_filter(labels, size, mode="nearest", axes=axes)
+    return _extreme(np.maximum, labels, radius) != _extreme(np.minimum, labels, radius)
+
+
+def _extreme(pick: np.ufunc, values: np.ndarray, radius: int) -> np.ndarray:
+    """Over a square, by shifts of doubling length, which is quicker than scipy's filter."""
+    for axis in (-2, -1):
+        done = 0
+        while done < radius:
+            step, source = min(done + 1, radius - done), values.swapaxes(axis, -1)
+            values = values.copy()
+            target = values.swapaxes(axis, -1)
+            pick(target[..., step:], source[..., :-step], out=target[..., step:])
+            pick(target[..., :-step], source[..., step:], out=target[..., :-step])
+            done += step
+    return values
 
 
 def settle_band(

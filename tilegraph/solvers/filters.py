@@ -1,6 +1,7 @@
 """Plain filters on one plane, each with a known reach and sums in a fixed order."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -12,18 +13,18 @@ _DIRECT = 2.5  # pixels; a wider blur takes spaced taps of a narrower one
 
 def blur(plane: np.ndarray, sigma: float) -> np.ndarray:
     """A Gaussian blur of float32 (y, x), meaningless within `blur_reach` of the edges."""
+    run, (across, out) = plane.reshape(-1), (np.empty(plane.size, np.float32) for _ in range(2))
     for offsets, taps in _stages(sigma):
-        for stride in (1, plane.shape[1]):
-            out = np.empty(plane.shape, np.float32)
-            correlate_run(plane.reshape(-1), taps, offsets * stride, out.reshape(-1))
-            plane = out
-    return plane
+        correlate_run(run, taps, offsets, across)
+        correlate_run(across, taps, offsets * plane.shape[1], run := out)
+    return out.reshape(plane.shape)
 
 
 def blur_reach(sigma: float) -> int:
     return sum(int(offsets[-1]) for offsets, _ in _stages(sigma))
 
 
+@cache
 def _stages(sigma: float) -> list[tuple[np.ndarray, np.ndarray]]:
     step, before = 1, []
     if sigma > _DIRECT:
@@ -92,7 +93,7 @@ def highest(plane: np.ndarray, radius: int) -> np.ndarray:
     for stride, half in ((1, straight), (width, straight), (width - 1, slant), (width + 1, slant)):
         done = 0
         while done < half:  # each pass trebles the line
-            step, out = min(2 * done + 1, half - done), np.zeros_like(run)
+            step, out = min(2 * done + 1, half - done), np.empty_like(run)
             _highest_of_three(run, step * stride, out)
             run, done = out, done + step
     return run.reshape(plane.shape)
@@ -105,6 +106,7 @@ def opening(plane: np.ndarray, radius: int) -> np.ndarray:
 
 @kernel
 def _highest_of_three(run: np.ndarray, step: int, out: np.ndarray) -> None:
+    out[:step] = out[max(out.size - step, 0) :] = 0
     middle, after, target = run[step:], run[2 * step :], out[step:]
     for i in range(after.size):
         target[i] = max(run[i], middle[i], after[i])

@@ -116,17 +116,19 @@ def _runs(values: np.ndarray) -> np.ndarray:
     (height, width), most = values.shape, len(values)
     for y in range(height):
         row, after = values[y], values[y, 1:]
+        changes = np.uint32(0)
         for x in range(after.size):
-            most += row[x] != after[x]
+            changes = np.uint32(changes + (row[x] != after[x]))
+        most += changes
     runs, edges, count = np.empty((most, 3), np.int32), np.zeros(width + 1, np.int32), 0
     for y in range(height if width else 0):
         row, found = values[y], 1
         for start in range(0, width - 1, _SKIP):
-            here, after, changes = row[start:], row[start + 1 : start + 1 + _SKIP], 0
+            here, after, mixed = row[start:], row[start + 1 : start + 1 + _SKIP], False
             if after.size == _SKIP:
                 for x in range(_SKIP):
-                    changes |= here[x] ^ after[x]
-                if not changes:
+                    mixed |= here[x] != after[x]
+                if not mixed:
                     continue
             for x in range(after.size):  # without a branch, which could not be predicted
                 edges[np.uint32(found)] = start + x + 1
