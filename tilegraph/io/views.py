@@ -7,7 +7,7 @@ import numpy as np
 from tilegraph.io.raster import Raster
 from tilegraph.region import Region, Triple
 
-_PIECE = 1024  # a halved raster is read in squares this wide, whatever was asked for
+_PIECE = 512  # a halved raster is read in squares at most this wide, whatever was asked for
 
 
 def halved_shape(shape: Triple, times: int = 1) -> Triple:
@@ -38,8 +38,9 @@ class Halved(_View):
 
     def read(self, region: Region) -> np.ndarray:
         out = np.zeros((self.channels, *region.shape), self.dtype)
-        depth = max(1, _PIECE**2 // max(1, region.shape[1] * region.shape[2]))
-        for piece in region.pieces((depth, _PIECE, _PIECE)):
+        side = _PIECE // 2 if self.channels * self.dtype.itemsize > 4 else _PIECE
+        depth = max(1, side**2 // max(1, region.shape[1] * region.shape[2]))
+        for piece in region.pieces((depth, side, side)):
             if self.touches(piece):
                 fine = self.base.read(self._under(piece))
                 out[:, *piece.within(region)] = self._halve(fine)

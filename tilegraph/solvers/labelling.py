@@ -171,7 +171,11 @@ def _describe(
     for run in range(len(runs)):
         n, y, first, stop = labels[run] - 1, top + runs[run, 0], runs[run, 1], runs[run, 2]
         if table[n, AREA] == 0:
-            table[n, FIRST], table[n, TOP], table[n, LEFT] = y * width + left + first, y, left + first
+            table[n, FIRST], table[n, TOP], table[n, LEFT] = (
+                y * width + left + first,
+                y,
+                left + first,
+            )
         table[n, LEFT] = min(table[n, LEFT], left + first)
         table[n, RIGHT] = max(table[n, RIGHT], left + stop)
         table[n, BOTTOM] = y + 1

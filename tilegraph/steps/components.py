@@ -107,7 +107,9 @@ class Components:
 
 def summing(plane: Callable[[Region], np.ndarray]) -> Measure:
     """The sum over each object of the integers that `plane` gives for a tile's region."""
-    return lambda tile, objects: objects.sums([objects.pixels(plane(tile.write).reshape(objects.shape))])
+    return lambda tile, objects: objects.sums(
+        [objects.pixels(plane(tile.write).reshape(objects.shape))]
+    )
 
 
 def find_components(

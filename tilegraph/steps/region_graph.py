@@ -15,7 +15,7 @@ from tilegraph.io.image import Meta
 from tilegraph.io.raster import Raster
 from tilegraph.io.views import Enlarged, Mapped, halved_shape
 from tilegraph.region import Triple, triple
-from tilegraph.solvers.labelling import sums_by_label
+from tilegraph.solvers.region_sums import GRAIN, summarise_regions
 from tilegraph.solvers.superpixels import superpixel_halo, superpixels
 from tilegraph.steps.context import Context
 from tilegraph.steps.units import Units
@@ -24,7 +24,6 @@ MOST_REGIONS = 12_000_000
 _WIDEST = 24  # pixels; wider superpixels are found on a coarser level
 _DEEPEST = 3  # planes
 _COMPACTNESS = 0.5
-_GRAIN = 4096  # colours are summed as whole numbers of this fraction, so that sums are exact
 
 
 @dataclass(frozen=True)
@@ -97,11 +96,11 @@ def region_graph(context: Context, units: Units, grid: Cells) -> RegionGraph:
     numbers, sizes = (np.cumsum(used) - 1).astype(np.int32), sums[used, 0]
     means = np.stack([np.float32(column[used] / sizes) for column in sums.T[1:]])
     del sums
-    u, v = (numbers[end] for end in np.divmod(pairs, len(used)))
+    u, v = (numbers[end] for end in np.divmod(pairs, 2**32))
     borders = from_edges(u, v, lengths, size=len(sizes))
     places = means[:3] / np.array(grid.cell, np.float32)[:, None]
     return RegionGraph(
-        cells, grid.level, numbers, sizes, means[4:] / _GRAIN, means[3:4] / _GRAIN, places, borders
+        cells, grid.level, numbers, sizes, means[4:] / GRAIN, means[3:4] / GRAIN, places, borders
     )
 
 
@@ -109,39 +108,8 @@ def _gather(engine: Engine, cells: Raster, image: Raster, count: int) -> tuple[n
     """Sums for each cell, and each pair of neighbours, as one number, with its border's length."""
 
     def summarise(tile: Tile, labels: np.ndarray, planes: np.ndarray) -> tuple[Any, ...]:
-        own, colours = tile.crop(labels[0]), tile.crop(planes)
-        steps, pairs = np.zeros(own.shape, np.float32), []
-        for axis in range(3):
-            here = list(tile.write.within(tile.read))
-            stop = min(here[axis].stop, labels.shape[axis + 1] - 1)
-            there = here.copy()
-            here[axis], there[axis] = (
-                slice(here[axis].start, stop),
-                slice(here[axis].start + 1, stop + 1),
-            )
-            a, b = labels[0][*here], labels[0][*there]
-            differ = a != b
-            a, b = a[differ].astype(np.int64), b[differ].astype(np.int64)
-            pairs.append(np.minimum(a, b) * count + np.maximum(a, b))
-            if axis:
-                steps[tuple(map(slice, differ.shape))] += abs(
-                    planes[:, *there] - planes[:, *here]
-                ).sum(0)
-        lowest = int(own.min())
-        present = np.bincount((own - lowest).ravel()) > 0
-        local = np.cumsum(present, dtype=np.int32)[own - lowest]
-        places = (np.broadcast_to(axis, own.shape) for axis in np.ogrid[tile.write.slices])
-        columns = [
-            np.ones_like(local),
-            *places,
-            *(np.rint(plane * _GRAIN) for plane in (steps, *colours)),
-        ]
-        sums = sums_by_label(local, int(present.sum()), columns)
-        return (
-            lowest + np.flatnonzero(present),
-            sums,
-            *np.unique(np.concatenate(pairs), return_counts=True),
-        )
+        own = tile.write.within(tile.read)
+        return summarise_regions(labels[0], planes, own, tile.read.start)
 
     sums, pairs, lengths = np.zeros((count, 5 + image.channels), np.int64), [], []
     for _, (ids, rows, found, length) in engine.gather(
