@@ -32,7 +32,7 @@ def random_walker(rgb: np.ndarray, seeds: np.ndarray) -> np.ndarray:
 
 def grabcut(rgb: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     mask = np.uint8([cv2.GC_PR_BGD, cv2.GC_FGD, cv2.GC_BGD])[seeds]
-    return cv2.grabCut(rgb, mask, None, None, None, 3, cv2.GC_INIT_WITH_MASK)[0] % 2 == 1
+    return cv2.grabCut(rgb, mask, None, None, None, 5, cv2.GC_INIT_WITH_MASK)[0] % 2 == 1
 
 
 def main(folder: Path, pixel_graphs: bool) -> None:

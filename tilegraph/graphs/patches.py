@@ -149,13 +149,30 @@ def pair_weights(
                 terms[i] += (a[i] - b[i]) * (a[i] - b[i])
         for i in range(terms.size):
             terms[i] = terms[i] if known[i] * also[i] > 0 else missing
+    share = np.float32(prior / (2 * radius + 1) ** 2)
+    # Each sum over a patch is taken afresh: a running one would follow the tiling.
+    if radius in (1, 2):  # the usual patches, whose sums along x need no pass of their own
+        inner, row = terms[radius:-radius], (spare, spare[1:], spare[2:], spare[3:], spare[4:])
+        known, also = known[radius:], also[radius:]
+        _line(terms, spare, radius, width)
+        for i in range(inner.size):
+            inner[i] = _decay(_along(row, i, radius) * gain - offset)
+        _line(terms, spare, radius, width)
+        for i in range(inner.size):
+            inner[i] = _along(row, i, radius) * (share * known[i] * also[i])
+        return
     _box(terms, spare, radius, width)
     for i in range(terms.size):
         terms[i] = _decay(terms[i] * gain - offset)
     _box(terms, spare, radius, width)
-    share = np.float32(prior / (2 * radius + 1) ** 2)
     for i in range(terms.size):
         terms[i] *= share * known[i] * also[i]
+
+
+@inline
+def _along(row: tuple[np.ndarray, ...], i: int, radius: int) -> Single:
+    three = row[0][i] + row[1][i] + row[2][i]
+    return three if radius == 1 else three + row[3][i] + row[4][i]
 
 
 @inline
@@ -172,7 +189,7 @@ def _decay(x: Single) -> Single:
 
 @inline
 def _box(values: np.ndarray, spare: np.ndarray, radius: int, width: int) -> None:
-    """Sum over squares, in place. Each sum is taken afresh: a running one would follow the tiling."""
+    """Sum over squares, in place."""
     _line(values, spare, radius, width)
     _line(spare, values, radius, 1)
 

@@ -6,7 +6,7 @@ from tilegraph.graphs.patches import PatchWeights, pair_weights
 from tilegraph.jit import kernel
 from tilegraph.region import Region
 
-_PIECE = 96, 192  # rows and columns: all of a piece's planes stay in the second-level cache
+_PIECE = 160, 320  # rows and columns: all of a piece's planes stay in the cache
 
 
 def nonlocal_means(
@@ -64,6 +64,9 @@ def _accumulate(
                 continue
             span = start - max(shift, 0), stop - min(shift, 0)
             pair_weights(planes[d], planes[e], shift, width, span, settings, prior, work)
+            if e == d and planes.shape[1] == 4:
+                _add_colours(planes[d], work[0], shift, start, stop, sums[d - first])
+                continue
             for c in range(planes.shape[1]):
                 if e == d:
                     total, w, back = (
@@ -85,3 +88,21 @@ def _accumulate(
                     values = planes[d, c, start - shift :]
                     for i in range(total.size):
                         total[i] += w[i] * values[i]
+
+
+@kernel
+def _add_colours(
+    f: np.ndarray, weights: np.ndarray, shift: int, start: int, stop: int, sums: np.ndarray
+) -> None:
+    """Both ends of the edges within one plane of three channels, reading each weight once."""
+    ahead, behind = start + shift, start - shift
+    w, back, total = weights[start:], weights[behind:], sums[3, start:stop]
+    a, a_ahead, a_behind = sums[0, start:], f[0, ahead:], f[0, behind:]
+    b, b_ahead, b_behind = sums[1, start:], f[1, ahead:], f[1, behind:]
+    c, c_ahead, c_behind = sums[2, start:], f[2, ahead:], f[2, behind:]
+    for i in range(total.size):
+        u, v = w[i], back[i]
+        a[i] += u * a_ahead[i] + v * a_behind[i]
+        b[i] += u * b_ahead[i] + v * b_behind[i]
+        c[i] += u * c_ahead[i] + v * c_behind[i]
+        total[i] += u + v
