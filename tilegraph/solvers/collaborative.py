@@ -16,6 +16,7 @@ from tilegraph.jit import kernel
 from tilegraph.region import Region, Triple, triple
 from tilegraph.solvers.collaborative_groups import RADIUS, SPAN, find_groups, shrink_groups
 from tilegraph.solvers.collaborative_lanes import SIDE
+from tilegraph.solvers.colour import mix
 
 _STEP = 4  # between the patches that get a group
 _FIRST, _SECOND = 16, 32  # patches in a group, in each pass
@@ -43,6 +44,7 @@ def collaborative(
     sigma: float | Sequence[float] | np.ndarray,
     *,
     frames: int = 5,
+    opponent: bool = False,
     origin: Triple = (0, 0, 0),
     bounds: Region | None = None,
     write: Region | None = None,
@@ -51,7 +53,8 @@ def collaborative(
 
     `sigma` is the deviation of white noise in the block's units: one value, or one a channel.
     A channel without noise, and any value that is not finite, comes back as it is. `frames` is
-    the odd number of planes that the search spans.
+    the odd number of planes that the search spans. With `opponent`, `sigma` is that of the
+    channels' sum and differences, not of each.
 
     For a part of an image, give the block's `origin` and the image's `bounds`. The result is then
     the whole image's, bit for bit, if the block holds `collaborative_halo` around `write`.
@@ -73,15 +76,20 @@ def collaborative(
     # An image narrower than a patch is mirrored, and repeated noise is that much stronger.
     repeats = np.prod([max(SIDE / side, 1) for side in bounds.shape[1:]])
     scale = sigmas[noisy, None, None, None] * np.float32(np.sqrt(repeats))
+    turn = _cosines(len(noisy))
+    if opponent:
+        turn, scale = turn * (sigmas.max() / sigmas)[:, None], np.full_like(scale, scale.max())
     with np.errstate(all="ignore"):  # what overflows is left as it was
-        pixels = _prepared(block[:, *read.within(held)][noisy].astype(np.float32) / scale)
+        pixels = mix(
+            turn, _prepared(block[:, *read.within(held)][noisy].astype(np.float32) / scale)
+        )
         read = Region(read.start, triple(np.add(read.start, pixels.shape[1:])))
         bounds = Region(bounds.start, triple(np.maximum(bounds.stop, read.stop)))
         guided = write.grown(_reach(frames))
         guide = _filter(pixels, None, _corners(guided, read, bounds, frames), frames)
         pixels = _filter(pixels, guide, _corners(write, read, bounds, frames), frames)
         del guide
-        pixels = _mixed(_cosines(len(noisy)).T, pixels[:, *write.within(read)])
+        pixels = mix(np.linalg.inv(turn), pixels[:, *write.within(read)])
         pixels *= scale
     for channel, values in zip(noisy, pixels, strict=True):
         np.copyto(result[channel], values, where=np.isfinite(values) & np.isfinite(result[channel]))
@@ -89,14 +97,14 @@ def collaborative(
 
 
 def _prepared(pixels: np.ndarray) -> np.ndarray:
-    """Finite, at least a patch wide, and with channels turned so that the first is their sum."""
+    """Finite, and at least a patch wide."""
     if not np.isfinite(pixels).all():
         gappy, pixels = np.ascontiguousarray(pixels), pixels.copy()
         _fill(gappy.reshape(-1, *gappy.shape[2:]), pixels.reshape(-1, *gappy.shape[2:]))
     short = [(0, max(SIDE - side, 0)) for side in pixels.shape[2:]]
     if np.any(short):
         pixels = np.pad(pixels, [(0, 0), (0, 0), *short], mode="symmetric")
-    return _mixed(_cosines(len(pixels)), pixels)
+    return pixels
 
 
 @kernel
@@ -117,15 +125,6 @@ def _fill(planes: np.ndarray, filled: np.ndarray) -> None:
                                 amount += planes[plane, v, u]
                     radius = 2 * radius + 1
                 filled[plane, y, x] = amount / max(found, 1)
-
-
-def _mixed(matrix: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """The matrix times each pixel's channels, summed in a fixed order."""
-    mixed = np.zeros(pixels.shape, np.float32)
-    for target, row in zip(mixed, matrix.astype(np.float32), strict=True):
-        for factor, channel in zip(row, pixels, strict=True):
-            target += factor * channel
-    return mixed
 
 
 def _corners(wanted: Region, read: Region, bounds: Region, frames: int) -> list[np.ndarray]:

@@ -19,6 +19,7 @@ from tilegraph.io.raster import Raster
 from tilegraph.region import Triple
 
 T = TypeVar("T")
+_NO_DATA = 1e30
 log = logging.getLogger("tilegraph")
 
 
@@ -116,10 +117,13 @@ class Context:
         meta = self.meta
 
         def solve_in_float(tile: Any, block: np.ndarray) -> np.ndarray:
-            result = solve(tile, block.astype(np.float32, copy=False))
-            return quantize(
-                result if result.shape[1:] == tile.write.shape else tile.crop(result), meta
-            )
+            missing = ~is_known(block) if meta.dtype.kind == "f" else np.False_
+            given = np.where(missing, np.nan, block) if missing.any() else block
+            result = solve(tile, given.astype(np.float32, copy=False))
+            result = result if result.shape[1:] == tile.write.shape else tile.crop(result)
+            if missing.any():
+                result = np.where(tile.crop(missing), tile.crop(block), result)
+            return quantize(result, meta)
 
         stored = self.engine.map("filter", solve_in_float, [self.raster], self.out(meta), halo=halo)
         return Image(meta, (stored,))
@@ -128,6 +132,11 @@ class Context:
         if self.outputs is None:
             raise InputError(f"{name} cannot be written by a call that works in memory")
         return self.outputs
+
+
+def is_known(values: np.ndarray) -> np.ndarray:
+    """False for NaN, infinity, and the huge values that some programs write for no data."""
+    return abs(values) < _NO_DATA
 
 
 def quantize(values: np.ndarray, meta: Meta) -> np.ndarray:

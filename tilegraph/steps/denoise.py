@@ -12,8 +12,8 @@ from tilegraph.solvers.collaborative import collaborative, collaborative_bytes, 
 from tilegraph.solvers.regularization import Regularizer
 from tilegraph.steps.base import Step
 from tilegraph.steps.context import Context
-from tilegraph.steps.neighbourhood import SmoothingParams, basis, patch_edges
-from tilegraph.steps.noise import Levels, measure_levels, pooled
+from tilegraph.steps.neighbourhood import SmoothingParams, even_basis, patch_basis, patch_edges
+from tilegraph.steps.noise import Levels, is_colour, is_subsampled, measure_levels, pooled
 from tilegraph.steps.smoothing import Smoother, grid_weights
 from tilegraph.steps.units import Units
 
@@ -36,9 +36,11 @@ def denoise(context: Context, params: DenoiseParams) -> Image:
     meta = context.meta
     if params.sigma == 0:
         return context.image
-    levels = measure_levels(context) if params.sigma is None else measure_levels(context, 8192)
-    noise = levels.noise if params.sigma is None else np.full(meta.channels, params.sigma)
-    context.summary["sigma"] = pooled(noise)
+    quick = params.sigma is not None and not is_subsampled(meta)
+    levels = measure_levels(context, 8192) if quick else measure_levels(context)
+    levels = levels if params.sigma is None else levels.told(meta, params.sigma)
+    context.summary["sigma"] = pooled(levels.noise)
+    noise, colour = levels.spectral_noise(meta), is_colour(meta)
     if params.method == "wavelet":
         from tilegraph.steps.wavelet_denoise import denoise_wavelet
 
@@ -48,25 +50,31 @@ def denoise(context: Context, params: DenoiseParams) -> Image:
 
         def solve(tile: Tile, block: np.ndarray) -> np.ndarray:
             place = {"origin": tile.read.start, "bounds": tile.bounds, "write": tile.write}
-            return collaborative(block, noise, frames=frames, **place)  # type: ignore[arg-type]
+            return collaborative(block, noise, frames=frames, opponent=colour, **place)  # type: ignore[arg-type]
 
         return context.filter(solve, collaborative_halo(frames))
-    smoother = _smoother(meta, params, Levels(noise, levels.contrast, levels.centre))
-    context.summary["lam"] = params.file_lam(smoother.model, pooled(noise))
+    smoother = _smoother(meta, params, levels)
+    context.summary["lam"] = params.file_lam(smoother.model, _unit(meta, levels))
     return smoother.run(context)
+
+
+def _unit(meta: Meta, levels: Levels) -> float:
+    """What counts as 1 for the solver, in the file's units."""
+    return float(levels.noise.max()) if is_colour(meta) else pooled(levels.noise)
 
 
 def _smoother(meta: Meta, params: DenoiseParams, levels: Levels) -> Smoother:
     local = params.method == "local"
     p = params.p or (1 if local else 2)
-    matrix, channels = basis(meta, levels.noise, opponent=not local)
+    matrix, channels = (even_basis if local else patch_basis)(meta, levels.noise)
+    unit = _unit(meta, levels)
     if local:
         edges = grid_weights(meta, deep=params.depth(meta) > 1)
         iterations = params.iterations or 20
         # Coupled channels share one norm, so each feels less of the regulariser.
         lam = 2.1 * (np.sqrt(sum(edges) / 2) / channels**0.4) * (2.5 if p > 1.5 else 1)
         return Smoother(
-            params.model(p, lam, _EPSILON, levels.noise),
+            params.model(p, lam, _EPSILON, unit),
             iterations,
             edges,
             Units(matrix, levels.centre),
@@ -74,7 +82,7 @@ def _smoother(meta: Meta, params: DenoiseParams, levels: Levels) -> Smoother:
     iterations = params.iterations or (1 if p == 2 else 3)
     # Each further iteration would blur further, so it is held closer to the input.
     lam = (0.6 if iterations == 1 else 1.0 if p != 2 else 4) / (1 if params.isotropic else 2)
-    model: Regularizer = params.model(p, lam, _EPSILON, levels.noise)
+    model: Regularizer = params.model(p, lam, _EPSILON, unit)
     return Smoother(
         model, iterations, patch_edges(meta, params, channels), Units(matrix, levels.centre)
     )

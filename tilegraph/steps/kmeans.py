@@ -13,7 +13,7 @@ from tilegraph.solvers.band import border_band, settle_band
 from tilegraph.solvers.clustering import kmeans, nearest
 from tilegraph.solvers.local_tv import local_tv, local_tv_halo
 from tilegraph.steps.base import Params, Step
-from tilegraph.steps.context import Context
+from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.labels import label_meta, numbered_classes
 
 _SAMPLE = 50_000
@@ -68,7 +68,7 @@ def split(context: Context, params: KmeansParams) -> Image:
 
 def _range(sample: np.ndarray) -> tuple[np.ndarray, np.float32]:
     """Each channel's mean, and one deviation for all."""
-    finite = sample[:, np.isfinite(sample).all(0)].astype(np.float64)
+    finite = sample[:, is_known(sample).all(0)].astype(np.float64)
     if not finite.size:
         return np.zeros(len(sample), np.float32), np.float32(1)
     return finite.mean(1).astype(np.float32), np.float32(np.sqrt(finite.var(1).mean()) or 1)

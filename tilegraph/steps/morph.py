@@ -14,7 +14,7 @@ from tilegraph.region import Triple, triple
 from tilegraph.solvers import morphology
 from tilegraph.solvers.colour import mix
 from tilegraph.steps.base import Norm, Params, Step
-from tilegraph.steps.context import Context, quantize
+from tilegraph.steps.context import Context, is_known, quantize
 from tilegraph.steps.pixel_graph import PixelGraph
 from tilegraph.steps.region_graph import Cells, region_graph
 from tilegraph.steps.units import Units, standard_units
@@ -73,11 +73,11 @@ def morph(context: Context, params: MorphParams) -> Image:
             graph = Lattice(triple(block.shape[1:]), window_offsets((int(deep), 1, 1)))
         else:
             graph = PixelGraph(params.graph, deep, _ALIKE)(units(block))  # type: ignore[arg-type]
-        known = np.isfinite(block).all(0)
+        known = is_known(block).all(0)
         return np.where(known, block, 0).astype(np.float32), graph.among(known)
 
     def finish(tile: Tile, block: np.ndarray, f: np.ndarray) -> np.ndarray:
-        return quantize(np.where(np.isfinite(block).all(0), f, block), meta)
+        return quantize(np.where(is_known(block).all(0), f, block), meta)
 
     if params.operation != "level":
         signs = morphology.SIGNS[params.operation]
@@ -118,7 +118,7 @@ def _on_regions(context: Context, params: MorphParams, units: Units) -> Image:
             colours, graph, params.operation, iterations=params.iterations, q=float(params.q)
         ),
     )
-    return Image(meta, (regions.paint(quantize(result.T, meta), meta.shape),))
+    return regions.image(context, quantize(result.T, meta))
 
 
 def needs(meta: Meta, params: MorphParams) -> Needs:

@@ -12,7 +12,7 @@ from tilegraph.io.image import Meta
 from tilegraph.solvers.colour import OPPONENT
 from tilegraph.solvers.regularization import Regularizer
 from tilegraph.steps.base import Params
-from tilegraph.steps.noise import pooled
+from tilegraph.steps.noise import is_colour, pooled
 from tilegraph.steps.smoothing import spacing
 
 _CHROMA = 0.5  # colour differences tell patches apart less well than brightness does
@@ -57,10 +57,10 @@ class SmoothingParams(Params):
         radius = self.frames // 2 if self.frames else int(np.clip(6 // spacing(meta)[0], 1, 2))
         return 2 * min(radius, planes - 1) + 1
 
-    def model(self, p: float, lam: float, epsilon: float, unit: np.ndarray) -> Regularizer:
+    def model(self, p: float, lam: float, epsilon: float, unit: float) -> Regularizer:
         """The energy for pixels divided by `unit`. `lam` is its default, in those units."""
         if self.lam is not None:
-            lam = min(self.lam * _lam_factor(p, pooled(unit)), 1e20)
+            lam = min(self.lam * _lam_factor(p, unit), 1e20)
         return Regularizer(p, float(lam), epsilon, self.isotropic)
 
     @staticmethod
@@ -72,15 +72,23 @@ def _lam_factor(p: float, unit: float) -> float:
     return 1 if p == math.inf else math.exp(np.clip((2 - p) * math.log(unit), -200, 200))
 
 
-def basis(meta: Meta, unit: np.ndarray, *, opponent: bool) -> tuple[np.ndarray, float]:
-    """The matrix that brings `unit` to 1 in each channel, and how many channels then really count."""
-    if not (meta.rgb and meta.channels == 3):
-        return np.diag(1 / unit), meta.channels
-    if not opponent:
-        return np.eye(3) / pooled(unit), 3
-    shares = np.array([1, _CHROMA, _CHROMA])
-    shares /= pooled(shares)
-    return shares[:, None] * OPPONENT / pooled(unit), 9 / float((shares**4).sum())
+def even_basis(meta: Meta, unit: np.ndarray) -> tuple[np.ndarray, float]:
+    """The matrix that brings `unit` to at most 1, and how many channels then really count.
+
+    Colours keep their angles.
+    """
+    if is_colour(meta):
+        return np.eye(3) / unit.max(), float(((unit / unit.max()) ** 2).sum())
+    return np.diag(1 / unit), meta.channels
+
+
+def patch_basis(meta: Meta, noise: np.ndarray) -> tuple[np.ndarray, float]:
+    """The same for comparing patches: the mean square of the noise becomes 1."""
+    if not is_colour(meta):
+        return even_basis(meta, noise)
+    gains = np.array([1, _CHROMA, _CHROMA]) / np.maximum(noise, noise[0])
+    gains /= pooled(gains * noise)
+    return gains[:, None] * OPPONENT, 9 / float(((gains * noise) ** 4).sum())
 
 
 def patch_edges(meta: Meta, params: SmoothingParams, channels: float) -> PatchWeights:

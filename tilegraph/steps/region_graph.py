@@ -11,13 +11,13 @@ from tilegraph.engine.sizing import Needs
 from tilegraph.errors import InputError
 from tilegraph.graphs.builders import from_edges
 from tilegraph.graphs.sparse import Sparse
-from tilegraph.io.image import Meta
+from tilegraph.io.image import Image, Meta
 from tilegraph.io.raster import Raster
 from tilegraph.io.views import Enlarged, Mapped, halved_shape
 from tilegraph.region import Triple, triple
 from tilegraph.solvers.region_sums import GRAIN, summarise_regions
 from tilegraph.solvers.superpixels import superpixel_halo, superpixels
-from tilegraph.steps.context import Context
+from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.units import Units
 
 MOST_REGIONS = 12_000_000
@@ -77,6 +77,19 @@ class RegionGraph:
             self.cells, lambda block: table[:, block[0]], channels=len(table), dtype=table.dtype
         )
         return Enlarged(painted, 2**self.level, shape) if shape else painted
+
+    def image(self, context: Context, colours: np.ndarray) -> Image:
+        """The input with each region in one colour; missing pixels stay missing."""
+        meta = context.meta
+        flat = self.paint(colours, meta.shape)
+        if meta.dtype.kind == "f":
+            flat = context.engine.map(
+                "paint",
+                lambda _, new, old: np.where(is_known(old), new, old),
+                [flat, context.raster],
+                context.out(meta),
+            )
+        return Image(meta, (flat,))
 
 
 def region_graph(context: Context, units: Units, grid: Cells) -> RegionGraph:

@@ -10,8 +10,8 @@ from tilegraph.io.image import Image, Meta
 from tilegraph.solvers.colour import mix
 from tilegraph.steps.base import Step
 from tilegraph.steps.context import Context
-from tilegraph.steps.neighbourhood import SmoothingParams, basis, patch_edges
-from tilegraph.steps.noise import Levels, measure_levels, pooled
+from tilegraph.steps.neighbourhood import SmoothingParams, even_basis, patch_edges
+from tilegraph.steps.noise import Levels, is_colour, measure_levels, pooled
 from tilegraph.steps.region_graph import Cells, region_graph
 from tilegraph.steps.smoothing import Smoother, grid_weights
 from tilegraph.steps.units import Units, standard_units
@@ -32,34 +32,39 @@ def simplify(context: Context, params: SimplifyParams) -> Image:
     if params.graph == "regions":
         return _on_regions(context, params, levels)
     smoother = _smoother(context.meta, params, levels)
-    context.summary["lam"] = params.file_lam(smoother.model, pooled(_unit(levels)))
+    context.summary["lam"] = params.file_lam(smoother.model, pooled(_unit(context.meta, levels)))
     return smoother.run(context)
 
 
 def _on_regions(context: Context, params: SimplifyParams, levels: Levels) -> Image:
     """Each superpixel gets one colour, so no contour moves."""
-    meta, units, unit = context.meta, standard_units(context, levels=levels), _unit(levels)
+    meta, units, unit = (
+        context.meta,
+        standard_units(context, levels=levels),
+        _unit(context.meta, levels),
+    )
     regions = region_graph(context, units, Cells.of(meta, params.size))
-    small = Units(basis(meta, unit, opponent=False)[0], levels.centre)
+    small = Units(even_basis(meta, unit)[0], levels.centre)
     colours = mix(small.matrix @ np.linalg.inv(units.matrix), regions.colours)
-    model, count = params.model(params.p or 0.5, 1, _EPSILON, unit), params.iterations or 30
+    model, count = params.model(params.p or 0.5, 1, _EPSILON, pooled(unit)), params.iterations or 30
     graph = (
         regions.borders.scaled(1 / regions.borders.weights.mean())
         if len(regions.sizes) > 1
         else regions.borders
     )
     flat = context.engine.once("smooth", lambda: model.solve(colours, graph, count))
-    return Image(meta, (regions.paint(small.undo(flat, meta), meta.shape),))
+    return regions.image(context, small.undo(flat, meta))
 
 
-def _unit(levels: Levels) -> np.ndarray:
-    return np.maximum(_DETAIL * levels.contrast, levels.noise)
+def _unit(meta: Meta, levels: Levels) -> np.ndarray:
+    unit = np.maximum(_DETAIL * levels.contrast, levels.noise)
+    return np.full(3, pooled(unit)) if is_colour(meta) else unit
 
 
 def _smoother(meta: Meta, params: SimplifyParams, levels: Levels) -> Smoother:
-    local, unit = params.graph == "local", _unit(levels)
-    matrix, channels = basis(meta, unit, opponent=False)
-    model = params.model(params.p or 0.5, 0.2 if local else 0.1, _EPSILON, unit)
+    local, unit = params.graph == "local", _unit(meta, levels)
+    matrix, channels = even_basis(meta, unit)
+    model = params.model(params.p or 0.5, 0.2 if local else 0.1, _EPSILON, pooled(unit))
     if local:
         return Smoother(
             model,

@@ -14,7 +14,7 @@ from tilegraph.region import Region, Triple, triple
 from tilegraph.solvers.local_tv import local_tv
 from tilegraph.solvers.nonlocal_means import nonlocal_means
 from tilegraph.solvers.regularization import Regularizer
-from tilegraph.steps.context import Context
+from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.units import Units
 
 _LONGEST_HALO = 8, 96, 96  # iterations that reach further are split into rounds
@@ -104,7 +104,7 @@ class Smoother:
     def _solve(
         self, tile: Tile, block: np.ndarray, start: np.ndarray | None, count: int, floats: bool
     ) -> np.ndarray:
-        f0, known = self.units(block), np.isfinite(block).all(0) if floats else None
+        f0, known = self.units(block), is_known(block).all(0) if floats else None
         model, edges = self.model, self.edges
         if isinstance(edges, PatchWeights):
             if self._averages:

@@ -8,8 +8,8 @@ from tilegraph.io.image import Meta
 from tilegraph.io.raster import Raster
 from tilegraph.io.views import Mapped
 from tilegraph.solvers.colour import OPPONENT, mix
-from tilegraph.steps.context import Context, quantize
-from tilegraph.steps.noise import Levels, measure_levels, pooled
+from tilegraph.steps.context import Context, is_known, quantize
+from tilegraph.steps.noise import Levels, is_colour, measure_levels, pooled
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,12 @@ class Units:
     centre: np.ndarray
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        centred = np.subtract(block, self._centres(block), dtype=np.float32)
+        if block.dtype.itemsize > 2 and block.dtype != np.float32:  # an offset must cost no digits
+            block = block.astype(np.float64)
+        with np.errstate(over="ignore"):
+            centred = (block - self._centres(block)).astype(np.float32, copy=False)
         if block.dtype.kind == "f":
-            np.copyto(centred, 0, where=~np.isfinite(centred).all(0))
+            np.copyto(centred, 0, where=~is_known(centred).all(0))
         return mix(self.matrix, centred)
 
     def view(self, raster: Raster) -> Raster:
@@ -30,9 +33,12 @@ class Units:
 
     def undo(self, planes: np.ndarray, meta: Meta, given: np.ndarray | None = None) -> np.ndarray:
         """Back in the file's units and dtype. Pixels that are not finite in `given` stay so."""
-        values = mix(np.linalg.inv(self.matrix), planes) + self._centres(planes)
+        values = mix(np.linalg.inv(self.matrix), planes)
+        if meta.dtype.itemsize > 2 and meta.dtype != np.float32:
+            values = values.astype(np.float64)
+        values += self._centres(planes)
         if given is not None and given.dtype.kind == "f":
-            values = np.where(np.isfinite(given).all(0), values, given)
+            values = np.where(is_known(given).all(0), values, given)
         return quantize(values, meta)
 
     def _centres(self, like: np.ndarray) -> np.ndarray:
@@ -42,7 +48,7 @@ class Units:
 def standard_units(context: Context, *, chroma: float = 1, levels: Levels | None = None) -> Units:
     """In which the pixels lie about 1 from their middle. `chroma` weighs hue against brightness."""
     levels, meta = levels or measure_levels(context), context.meta
-    if meta.rgb and meta.channels == 3:
+    if is_colour(meta):
         matrix = np.array([[1], [chroma], [chroma]]) * OPPONENT / pooled(levels.contrast)
     else:
         matrix = np.diag(1 / levels.contrast)

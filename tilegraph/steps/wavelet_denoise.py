@@ -10,16 +10,14 @@ from tilegraph.solvers.maxima_select import Rule
 from tilegraph.solvers.maxima_shrink import shrink, shrink_reach
 from tilegraph.steps import wavelets
 from tilegraph.steps.context import Context
-from tilegraph.steps.noise import pooled
+from tilegraph.steps.noise import is_colour
 
 _SCALES = 4
 
 
 def denoise_wavelet(context: Context, sigma: np.ndarray, rule: Rule) -> Image:
-    """`sigma` is the noise in the file's units: one value for each channel."""
-    opponent = context.meta.rgb and context.meta.channels == 3
-    if opponent:  # mixing the channels mixes their noise
-        sigma = np.full(3, pooled(sigma))
+    """`sigma` is the noise in the file's units: for each channel, or each opponent colour."""
+    opponent = is_colour(context.meta)
     analyser = wavelets.Analyser(
         _SCALES, shrink_reach(_SCALES), opponent=opponent, stand_in=wavelets.stand_in(context)
     )

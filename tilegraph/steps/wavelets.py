@@ -13,7 +13,7 @@ from tilegraph.solvers import maxima_select as select
 from tilegraph.solvers import wavelet
 from tilegraph.solvers.colour import OPPONENT, mix
 from tilegraph.solvers.maxima_regions import fuzzy_c_means, median_cut
-from tilegraph.steps.context import Context
+from tilegraph.steps.context import Context, is_known
 
 _WINDOWS, _WINDOW = 64, 64  # the sample that palettes are fitted on
 _FUZZY_CLASSES, _PALETTE_COLOURS = 16, 32
@@ -48,7 +48,7 @@ class Analyser:
                 np.copyto(
                     planes,
                     np.array(self.stand_in, np.float32)[:, None, None],
-                    where=~np.isfinite(planes),
+                    where=~is_known(planes),
                 )
             planes = mix(OPPONENT, planes) if self.opponent else planes
             yield select.analyse(planes, self.scales, strongest=self.strongest)
@@ -59,7 +59,7 @@ def stand_in(context: Context) -> tuple[float, ...]:
     if context.meta.dtype.kind != "f":
         return ()
     sample = sample_pixels(context.engine, "median", context.raster, 10_000)
-    finite = [channel[np.isfinite(channel)] for channel in sample]
+    finite = [channel[is_known(channel)] for channel in sample]
     return tuple(float(np.median(values)) if values.size else 0.0 for values in finite)
 
 
