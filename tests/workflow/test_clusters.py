@@ -107,7 +107,7 @@ def test_job_scripts(name, lines, tmp_path, monkeypatch):
         ("walltime = 60", "walltime: should be HH:MM:SS"),
         ("walltime = 01:00:00\ncore = 2", "did you mean 'cores'"),
         ('walltime = "1-00:00:00"\nqueue = "a; reboot"', "queue: .*should match"),
-        ('walltime = "1:00:00"\nmemory = 8', "memory: should be greater"),
+        ('walltime = "1:00:00"\nmemory = 8', "memory: should be at least 500MB"),
     ],
 )
 def test_a_profile_is_checked_before_anything_is_submitted(tmp_path, text, message):

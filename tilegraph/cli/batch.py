@@ -11,7 +11,6 @@ from tilegraph.cli.processing import (
     SET,
     ProcessingCommand,
     options_from,
-    recipe_from,
     settings_from,
 )
 from tilegraph.errors import InputError
@@ -32,9 +31,16 @@ def _shard(text: str) -> tuple[int, int]:
 
 def _batch(recipe: str, inputs: str, out: str, shard: str, kind: str, **values: Any) -> int:
     options, part = options_from(values), _shard(shard)
-    recipe_from(recipe, values)
     with watching(quiet=values["quiet"]) as watcher, Compute(options) as compute:
-        batch = Batch(recipe, settings_from(values), options, compute, _SUFFIXES[kind], watcher)
+        batch = Batch(
+            recipe,
+            settings_from(values),
+            options,
+            compute,
+            _SUFFIXES[kind],
+            watcher,
+            "--set {}".format,
+        )
         outcome = batch(inputs, out, part)
         if not options.dry_run:
             counts = "{ok} done, {unchanged} unchanged, {failed} failed, {later} left for later"

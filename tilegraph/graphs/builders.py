@@ -88,8 +88,8 @@ def knn(
     from scipy.spatial import KDTree
 
     table = as_table(points)
-    if k < 1:
-        raise InputError(f"k: should be at least 1, not {k}")
+    if not isinstance(k, int | np.integer) or k < 1:
+        raise InputError(f"k: should be a whole number, at least 1, not {k}")
     count = min(k + 1, len(table))
     nearest = KDTree(table).query(table, count)[1]
     graph = from_edges(np.arange(len(table)).repeat(count), nearest, size=len(table))
@@ -103,6 +103,8 @@ def epsilon_ball(
     from scipy.spatial import KDTree
 
     table = as_table(points)
+    if not radius > 0:
+        raise InputError(f"radius: should be above 0, not {radius}")
     pairs = KDTree(table).query_pairs(radius, output_type="ndarray")
     return weighted(
         from_edges(*pairs.T, size=len(table)), table - table.mean(0), weight, sigma=sigma

@@ -32,6 +32,7 @@ class Meta:
     rgb: bool = False  # the first three channels are red, green and blue
     alpha: bool = False  # the last channel is opacity, not premultiplied
     channel_names: tuple[str, ...] = ()
+    channel_colors: tuple[str, ...] = ()  # for display, as in "00FF00"
     bits: int | None = None  # fewer than the dtype holds, as in 12 bits in 16
     mpp: tuple[float, float] | None = None  # micrometres per pixel along y and x
     slice_um: float | None = None
@@ -39,6 +40,7 @@ class Meta:
     classes: Mapping[int, LabelClass] | None = None  # set, if only to {}, on a label image
     video: Mapping[str, Any] | None = None  # plain data that the video writer carries over
     warnings: tuple[str, ...] = ()  # what the reader had to assume
+    unread: tuple[str, ...] = ()  # what else the file holds, which a copy would lose
 
     @property
     def shape(self) -> Triple:

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from tilegraph.io.channels import all_names
+from tilegraph.io.channels import all_names, colors_of, usual_colors
 from tilegraph.io.image import Meta
 from tilegraph.io.paths import write_whole
 
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
-_COLORS = ("FF0000", "00FF00", "0000FF", "FF00FF", "00FFFF", "FFFF00")
 
 
 def level_count(meta: Meta) -> int:
@@ -93,14 +92,13 @@ def _multiscale(meta: Meta, levels: int) -> dict[str, Any]:
 
 def _omero(meta: Meta) -> dict[str, Any]:
     window = {"min": 0, "max": meta.white, "start": 0, "end": meta.white}
-    channels = []
+    channels, colors = [], colors_of(meta) or usual_colors(meta)
     for index, name in enumerate(all_names(meta)):
         opacity = meta.alpha and index == meta.channels - 1
-        grey = opacity or meta.channels - meta.alpha == 1
         channels.append(
             {
                 "label": name,
-                "color": "FFFFFF" if grey else _COLORS[index % len(_COLORS)],
+                "color": colors[index],
                 "window": window,
                 "active": not opacity,
             }

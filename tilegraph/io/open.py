@@ -24,7 +24,7 @@ _SIGNATURES = {
     "WEBP": rb"RIFF.{4}WEBP",
     "GIF": rb"GIF8[79]a",
     "JPEG2000": rb"\0\0\0\x0cjP  \r\n\x87\n.{8}jp[2x] |\xff\x4f\xff\x51",
-    "PPM": rb"P[45]\s|P6(\s+(#[^\n]*\n\s*)*\d+){2}\s+255\s",
+    "PPM": rb"P[456]\s",
     "CZI": rb"ZISRAWFILE",
     "VMS": rb"\[(Uncompressed )?Virtual Microscope Specimen",
     "Sakura": rb"SQLite format 3",

@@ -30,6 +30,8 @@ def open_still(file: InputFile, kind: str, *, indexed: bool) -> Source:
         dtype, bits = np.dtype(_DTYPES.get(mode, "u1")), None
         if kind == "JPEG2000":
             dtype, bits = _jpeg2000_depth(handle)
+        if top := _deep_maximum(picture):
+            dtype, bits = np.dtype("u2"), top.bit_length() if top < 2**15 else None
         channels = Pillow.getmodebands(mode)
         across, down = picture.info.get("dpi", (0, 0))
         mpp = units.from_density(float(down), float(across), "inch")
@@ -82,6 +84,14 @@ def _mode(picture: Any, indexed: bool) -> str:
     return ("L" if grey else "RGB") + "A" * picture.has_transparency_data
 
 
+def _deep_maximum(picture: Any) -> int:
+    """Of a PGM or PPM of more than 8 bits that Pillow would rescale; else 0."""
+    if picture.format != "PPM":
+        return 0
+    codec, _, _, arguments = picture.tile[0]
+    return arguments[-1] if codec == "ppm" and arguments[-1] > 255 else 0
+
+
 def _jpeg2000_depth(handle: IO[bytes]) -> tuple[np.dtype, int | None]:
     """From the codestream's own header, since Pillow would cut deep colour to 8 bits."""
     handle.seek(0)
@@ -106,6 +116,10 @@ def _decoded(handle: IO[bytes], kind: str, mode: str) -> np.ndarray:
 
         return jpeg2k_decode(handle.read())
     picture = _header(handle, kind)
+    if _deep_maximum(picture):
+        handle.seek(picture.tile[0][2])
+        shape = picture.height, picture.width, Pillow.getmodebands(mode)
+        return np.frombuffer(handle.read(), ">u2", np.prod(shape)).reshape(shape).astype("u2")
     if kind == "JPEG" and picture.mode == mode:
         handle.seek(0)
         if (pixels := decode_jpeg(handle.read(), picture.size, len(mode))) is not None:

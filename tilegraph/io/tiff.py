@@ -87,6 +87,8 @@ def _needs_openslide(images: list[Any]) -> bool:
 def _check_decodable(file: InputFile, page: Any) -> None:
     if page.dtype is None:
         raise InputError(f"{file.name}: its {page.bitspersample}-bit sample format is not read")
+    if page.is_subsampled and page.compression not in TIFF.IMAGE_COMPRESSIONS:
+        raise InputError(f"{file.name}: subsampled YCbCr is read only in JPEG; save it as RGB")
     if page.compression not in TIFF.DECOMPRESSORS:
         code = getattr(page.compression, "name", page.compression)
         raise InputError(f"{file.name}: its compression, {code}, is not read")

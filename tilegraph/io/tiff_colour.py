@@ -33,6 +33,12 @@ class Colour:
         self.inverted = (
             kind == _WHITE_IS_ZERO and not measured and "PhotometricInterpretation" in page.tags
         )
+        # ImageJ stores signed values as unsigned, with a calibration that takes the offset away.
+        fields = (page.parent.is_imagej and page.parent.imagej_metadata) or {}
+        calibration = [fields.get(key) for key in ("cf", "c0", "c1")]
+        self.shifted = self.dtype == np.uint16 and calibration == [0, -32768, 1]
+        if self.shifted:
+            self.dtype = np.dtype(np.int16)
         self.palette = None
         if kind == _PALETTE and not measured and stored == 1 and page.colormap is not None:
             self.palette = _palette(page.colormap)
@@ -61,6 +67,8 @@ class Colour:
         """`block` may be changed in place."""
         if self.palette is not None:
             return self.palette.take(block[0], axis=1)
+        if self.shifted:
+            return (block ^ 0x8000).view(np.int16)
         if self.bilevel:
             block *= 255
         if self.inverted:

@@ -6,7 +6,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from tilegraph.io import units
-from tilegraph.io.channels import with_names
+from tilegraph.io.channels import UNNAMED, with_colors, with_names
 from tilegraph.io.image import Meta
 from tilegraph.io.note import parse_note
 
@@ -39,7 +39,8 @@ def described(image: Any, meta: Meta) -> Meta:
         warning = f"{empty} of its {len(image)} planes were never written, and are read as blank"
         meta = replace(meta, warnings=(*meta.warnings, warning))
     foreign = image.kind == "ome" and "tilegraph" not in found
-    return with_names(meta, found.get("names", ()), maybe_colour=foreign)
+    named = with_names(meta, found.get("names", ()), maybe_colour=foreign)
+    return with_colors(named, found.get("colors", ()))
 
 
 def _stated(image: Any, y: float, x: float) -> dict[str, Any]:
@@ -49,7 +50,8 @@ def _stated(image: Any, y: float, x: float) -> dict[str, Any]:
     if tiff.is_imagej:
         return _imagej(tiff.imagej_metadata, y, x)
     if tiff.is_qpi:
-        return {"names": [_qpi_name(page.description) for page in image]}
+        names, colors = zip(*(_qpi(page.description) for page in image), strict=True)
+        return {"names": names, "colors": colors}
     return _aperio(image.keyframe.description)
 
 
@@ -83,8 +85,20 @@ def _ome(xml: str, page: Any) -> dict[str, Any]:
         "slice_um": z,
         "fps": units.per_second(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
         "bits": int(pixels.get("SignificantBits", 0)) or None,
-        "names": [c.get("Name") or c.get("Fluor") or "" for c in pixels.findall("{*}Channel")],
+        "names": [_ome_name(channel) for channel in pixels.findall("{*}Channel")],
+        "colors": [
+            _ome_color(channel.get("Color", "")) for channel in pixels.findall("{*}Channel")
+        ],
     }
+
+
+def _ome_name(channel: ElementTree.Element) -> str:
+    name = channel.get("Name", "")
+    return channel.get("Fluor", name) if UNNAMED.fullmatch(name) else name
+
+
+def _ome_color(rgba: str) -> str | None:
+    return f"{int(rgba) % 2**32 >> 8:06X}" if re.fullmatch(r"-?\d+", rgba) else None
 
 
 def _imagej(fields: dict[str, Any], y: float, x: float) -> dict[str, Any]:
@@ -97,17 +111,21 @@ def _imagej(fields: dict[str, Any], y: float, x: float) -> dict[str, Any]:
     return {
         # ImageJ takes any dots per inch for a calibration, 72 among them.
         "mpp": units.from_density(y, x, unit) if unit == "inch" else units.pixel_size(*sizes),
-        "slice_um": units.micrometres(fields.get("spacing"), fields.get("zunit", unit)),
+        # It leaves out a spacing of 1.
+        "slice_um": units.micrometres(
+            fields.get("spacing", 1 if unit != "inch" else None), fields.get("zunit", unit)
+        ),
         "fps": interval or fields.get("fps") or None,
         "names": ([labels] if isinstance(labels, str) else labels)[: fields.get("channels", 0)],
     }
 
 
-def _qpi_name(description: str) -> str:
-    """The marker that was stained, if it is recorded; else the filter."""
+def _qpi(description: str) -> tuple[str, str]:
+    """The marker that was stained, if it is recorded, or else the filter; and its colour."""
     try:
         root = ElementTree.fromstring(description.partition("?>")[2].strip() or description)
     except ElementTree.ParseError:
-        return ""
+        return "", ""
     marker = root.findtext("Biomarker/Name") or root.findtext("Biomarker") or ""
-    return marker.strip() or root.findtext("Name") or ""
+    color = "".join(f"{int(n):02X}" for n in re.findall(r"\d+", root.findtext("Color") or ""))
+    return marker.strip() or root.findtext("Name") or "", color

@@ -1,11 +1,13 @@
 """Parsing a TIFF: which of its images is the image, and which others are its smaller levels."""
 
+import html
 import logging
 import math
 import re
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import PurePath
 from typing import Any
 
 import tifffile
@@ -15,6 +17,7 @@ from tilegraph.io.channels import NOT_THE_IMAGE
 from tilegraph.io.files import InputFile, blamed_on
 from tilegraph.io.limits import MAX_PAGES
 from tilegraph.io.paths import is_local
+from tilegraph.io.text import read_text
 
 # A lost page, or a lost tag that decoding depends on.
 _DAMAGE = re.compile(
@@ -48,6 +51,9 @@ def parsed(file: InputFile) -> Iterator[list[Any]]:
         # By path, tifffile can find the other files of an OME-TIFF.
         given = file.path if is_local(file.path) else handle
         tiff = stack.enter_context(tifffile.TiffFile(given))
+        if companion := _companion(file, tiff):
+            handle.seek(0)
+            tiff = stack.enter_context(tifffile.TiffFile(given, omexml=companion))
         _check_planes(file.name, tiff)
         images = _images(tiff)
         if images and _is_misdescribed(images[0]):
@@ -67,6 +73,22 @@ def parsed(file: InputFile) -> Iterator[list[Any]]:
         if _is_cut_stack(tiff, images[0]):
             raise ValueError("the stack ends early")
         yield images
+
+
+def _companion(file: InputFile, tiff: Any) -> str | None:
+    """The OME-XML of a file that keeps it in another."""
+    found = re.search(r"<(?:\w+:)?BinaryOnly[^>]*MetadataFile=\"([^\"]+)", tiff.ome_metadata or "")
+    if not found:
+        return None
+    path = file.path.with_name(PurePath(html.unescape(found[1])).name)
+    if not path.is_file():
+        raise InputError(
+            f"{file.name}: incomplete: {path.name}, which describes it, is not beside it"
+        )
+    if path.suffix.lower() not in (".tif", ".tiff"):
+        return read_text(path)
+    with path.open("rb") as handle, tifffile.TiffFile(handle) as other:
+        return other.ome_metadata
 
 
 def _check_planes(name: str, tiff: Any) -> None:
@@ -108,8 +130,10 @@ def sort_out(images: list[Any]) -> tuple[list[int], int]:
     """The indices of the largest image and of its levels, and how many images that leaves out."""
     real = [k for k, image in enumerate(images) if k == 0 or not _is_extra(image)]
     real.sort(key=lambda k: -_height(images[k]) * _width(images[k]))
-    full, chosen, others = images[real[0]], real[:1], 0
-    for index in real[1:]:
+    # A page that says it is a reduced copy, as a slide's label does, may yet be the largest.
+    first = next((k for k in real if not images[k].keyframe.is_reduced), real[0])
+    full, chosen, others = images[first], [first], 0
+    for index in (k for k in real if k != first):
         image = images[index]
         if _is_level(image, full) and _width(image) < _width(images[chosen[-1]]):
             chosen.append(index)

@@ -15,7 +15,7 @@ import numpy as np
 import tifffile
 
 from tilegraph.errors import InputError
-from tilegraph.io.channels import all_names
+from tilegraph.io.channels import all_names, colors_of
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.note import note
 from tilegraph.io.paths import replacing
@@ -135,6 +135,9 @@ def _encoded(pages: _Pages, plane: Region, threads: int) -> Iterator[tuple[int, 
 def _ome(meta: Meta, samples: int, provenance: dict[str, Any]) -> dict[str, Any]:
     y, x = meta.mpp or (None, None)
     names = [_NOT_XML.sub(" ", name) for name in all_names(meta)]
+    channels: dict[str, Any] = {"Name": names}
+    if colors := colors_of(meta):
+        channels["Color"] = [int.from_bytes(bytes.fromhex(f"{c}FF"), signed=True) for c in colors]
     fields = {
         "axes": "TZCYX" + "S" * (samples > 1),
         "PhysicalSizeY": y,
@@ -143,6 +146,6 @@ def _ome(meta: Meta, samples: int, provenance: dict[str, Any]) -> dict[str, Any]
         "TimeIncrement": meta.fps and 1 / meta.fps,
         "SignificantBits": meta.bits,
         "Description": note(meta, provenance),
-        "Channel": {"Name": names} if samples == 1 else None,
+        "Channel": channels if samples == 1 else None,
     }
     return {key: value for key, value in fields.items() if value}

@@ -1,5 +1,6 @@
 """A folder of images as the frames of a video, in natural order: frame2 before frame10."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +18,11 @@ _SUFFIXES = ".png .jpg .jpeg .tif .tiff .bmp .webp .gif .jp2 .ppm .pgm .pbm .npy
 
 def frame_files(path: Path) -> list[Path]:
     found = [p for p in path.iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] != "."]
-    return natsorted(found, lambda file: (file.stem, file.name), alg=ns.IGNORECASE)
+    # Times such as 0.25 and 0.5 are decimals; but 1.9 and 1.10 are a count, as their last zero shows.
+    tails = [re.findall(r"\d\.(\d+)", file.stem) for file in found]
+    decimal = any(tails) and not any(t.endswith("0") and len(t) > 1 for each in tails for t in each)
+    order = ns.IGNORECASE | (ns.FLOAT | ns.NOEXP if decimal else ns.INT)
+    return natsorted(found, lambda file: (file.stem, file.name), alg=order)
 
 
 def open_frames(path: Path, name: str, *, indexed: bool = False) -> Source:

@@ -16,7 +16,7 @@ from tilegraph.errors import InputError
 from tilegraph.io import fingerprint, units
 from tilegraph.io.arrays import describe, open_array
 from tilegraph.io.axes import UNKNOWN, Axes, resolve
-from tilegraph.io.channels import NOT_THE_IMAGE, with_names
+from tilegraph.io.channels import NOT_THE_IMAGE, with_colors, with_names
 from tilegraph.io.files import blamed_on
 from tilegraph.io.image import LabelClass, Meta, Source
 from tilegraph.io.limits import check_piece
@@ -159,6 +159,15 @@ def _multiscale(path: Path, name: str, group: Any, wanted: str | None) -> Source
         meta = replace(meta, classes=_classes(ome["image-label"]))
     else:
         meta = _with_channels(meta, ome.get("omero", {}), ours="tilegraph" in group.attrs)
+    moves = (
+        *datasets[0].get("coordinateTransformations", ()),
+        *pyramid.get("coordinateTransformations", ()),
+    )
+    unread = {
+        "its position on the stage": any(any(move.get("translation", ())) for move in moves),
+        f"its labels; add --labels {name}": "labels" in group,
+    }
+    meta = replace(meta, unread=tuple(what for what, held in unread.items() if held))
     version = ome.get("version") or pyramid.get("version", "")
     mark = fingerprint.of_parts(
         path, [v.path for v in levels], json.dumps(ome) + _header(arrays[0])
@@ -201,4 +210,5 @@ def _with_channels(meta: Meta, omero: dict[str, Any], *, ours: bool) -> Meta:
     primaries = colors[:3] in ([], ["FF0000", "00FF00", "0000FF"])
     top = channels[0].get("window", {}).get("max") if channels and ours else None
     bits = int(top).bit_length() if top and meta.dtype.kind == "u" and top < meta.white else None
-    return with_names(replace(meta, bits=bits), names, maybe_colour=primaries and not ours)
+    named = with_names(replace(meta, bits=bits), names, maybe_colour=primaries and not ours)
+    return with_colors(named, colors)

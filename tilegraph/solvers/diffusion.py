@@ -76,12 +76,12 @@ def window_trace(planes: np.ndarray, radius: int, sigma: float) -> np.ndarray:
     )
     height, width = (n - 2 * radius for n in planes.shape[2:])
     places = list(np.ndindex(2 * radius + 1, 2 * radius + 1))
-    trace = np.zeros((planes.shape[1], height, width), np.float32)
+    trace = np.zeros((planes.shape[1], height, width))
     for own in places:
-        degree = np.ones_like(trace)
+        degree = np.ones(trace.shape, np.float32)
         for other in places:
             (y, x), (v, u) = sorted([own, other])
             if own != other:
                 degree += weights[v - y, u - x][:, y : y + height, x : x + width]
-        trace += 1 / degree
+        trace += np.float64(1) / degree
     return np.maximum(trace - 1, 0) / (len(places) - 1)

@@ -83,5 +83,7 @@ def distance(seeds: np.ndarray, graph: Graph, *, q: float = 2) -> np.ndarray:
     if q not in (1, 2, math.inf):
         raise InputError(f"q: should be 1, 2 or infinity, not {q}")
     (marks,) = graph.planes(seeds)
+    if not marks.any():
+        raise InputError("seeds: no vertex is marked")
     start = np.stack([np.where(marks != 0, 0, np.inf), marks])
     return graph.restore(march(graph, q, start)[0], seeds)

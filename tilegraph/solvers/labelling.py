@@ -119,7 +119,7 @@ def _runs(values: np.ndarray) -> np.ndarray:
         changes = np.uint32(0)
         for x in range(after.size):
             changes = np.uint32(changes + (row[x] != after[x]))
-        most += changes
+        most += int(changes)
     runs, edges, count = np.empty((most, 3), np.int32), np.zeros(width + 1, np.int32), 0
     for y in range(height if width else 0):
         row, found = values[y], 1

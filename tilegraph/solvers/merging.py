@@ -12,6 +12,8 @@ from tilegraph.jit import kernel
 Criterion = Literal["fixed", "rising", "adaptive"]
 _THRESHOLD, _RISE = 0.1, 1.25  # in standard deviations of the image's colours
 _DIFFUSION = 0.25
+_FLAT = 0.01  # so that among regions of one colour the smallest merge first
+_LARGER = 8
 
 
 def merge_to(
@@ -28,7 +30,7 @@ def merge_to(
             break
         groups = _renumbering(left, pairs[: left - count])[groups]
         left -= len(pairs[: left - count])
-    return groups
+    return np.argsort(np.argsort(np.unique(groups, return_index=True)[1]))[groups]
 
 
 def _rounds(
@@ -36,34 +38,36 @@ def _rounds(
 ) -> Iterator[np.ndarray]:
     """The pairs that merge in each round, likest first, among the regions that the last one left.
 
-    A pair merges if its colours differ by less than a threshold:
+    A region joins its likest neighbour if their diffused colours differ by less than a threshold:
 
-        fixed     the same in each round; it doubles only when hardly anything is left under it
-        rising    a quarter higher in each round
+        fixed     the same in each round; it doubles only when nothing is left under it
+        rising    a quarter higher whenever little is left under it
         adaptive  as rising, but higher for regions that are smaller than the average
     """
     threshold = _THRESHOLD
     while graph.weights.size:
         alike = graph.scaled(gaussian(graph.squared_distances(colours), threshold))
         pull = alike.neighbour_sums(colours, alike.weights) - alike.degree() * colours
-        colours = colours + _DIFFUSION * pull / np.maximum(graph.degree(), 1)
-        costs = graph.squared_distances(colours)
+        costs = graph.squared_distances(colours + _DIFFUSION * pull / np.maximum(graph.degree(), 1))
         if criterion == "adaptive":  # Ward's: the variance that the merge would add
-            costs *= 2 / np.add(*graph.ends(sizes.mean() / sizes))
+            costs = (costs + _FLAT**2) * 2 / np.add(*graph.ends(sizes.mean() / sizes))
         u, v, _ = graph.edges()
         close = np.flatnonzero(costs <= threshold**2)
+        # In a flat area, edges in raster order would make one long queue.
+        close = close[np.random.default_rng(0).permutation(len(close))]
         close = close[np.argsort(costs[close], kind="stable")]
-        pairs = np.stack([u[close], v[close]], 1)
-        pairs = pairs[_first_come(pairs, np.zeros(graph.size, np.bool_))]
-        threshold *= _RISE if criterion != "fixed" else 2 if len(pairs) <= graph.size // 100 else 1
+        pairs = _joins(u[close], v[close], sizes.astype(np.float64))
+        if criterion != "fixed" and len(pairs) <= graph.size // 10:
+            threshold *= _RISE
+        if not len(pairs):
+            threshold *= 2 if criterion == "fixed" else 1
+            continue
         yield pairs
         groups = _renumbering(graph.size, pairs)
         totals = np.stack([np.bincount(groups, sizes * channel) for channel in colours])
         sizes = np.bincount(groups, sizes)
-        colours, graph = (
-            (totals / sizes).astype(np.float32),
-            from_edges(groups[u], groups[v], size=len(sizes)),
-        )
+        colours = (totals / sizes).astype(np.float32)
+        graph = from_edges(groups[u], groups[v], size=len(sizes))
 
 
 def _renumbering(size: int, pairs: np.ndarray) -> np.ndarray:
@@ -75,10 +79,20 @@ def _renumbering(size: int, pairs: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _first_come(pairs: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """Each region merges once in a round, so that no chain of small steps joins unlike colours."""
-    chosen = np.zeros(len(pairs), np.bool_)
-    for n in range(len(pairs)):
-        if not taken[pairs[n, 0]] and not taken[pairs[n, 1]]:
-            chosen[n] = taken[pairs[n, 0]] = taken[pairs[n, 1]] = True
-    return chosen
+def _joins(u: np.ndarray, v: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """(host, guest) pairs, from edges in rising order of cost.
+
+    Two regions join if each is the other's first choice, so no chain of small steps joins unlike
+    colours. A far larger region hardly changes, so it takes in all that choose it first.
+    """
+    seen, moved = np.zeros(len(sizes), np.bool_), np.zeros(len(sizes), np.bool_)
+    u, v = u.astype(np.int64), v.astype(np.int64)
+    pairs, count = np.empty((len(sizes), 2), np.int64), 0
+    for n in range(len(u)):
+        host, guest = (u[n], v[n]) if sizes[u[n]] >= sizes[v[n]] else (v[n], u[n])
+        takes = not seen[host] or (not moved[host] and sizes[host] > _LARGER * sizes[guest])
+        if takes and not seen[guest]:
+            pairs[count, 0], pairs[count, 1], moved[guest] = host, guest, True
+            count += 1
+        seen[host] = seen[guest] = True
+    return pairs[:count]

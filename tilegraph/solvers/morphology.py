@@ -24,12 +24,14 @@ def evolve(
     f: np.ndarray, graph: Graph, q: float, signs: tuple[int, ...], iterations: int
 ) -> np.ndarray:
     """`iterations` of dilation for each sign 1, and of erosion for each -1."""
-    dt = stable_step(graph, q)
+    dt, given = stable_step(graph, q), f
     for sign in signs:
         f = sign * f
         for _ in range(iterations):
             f += dt * graph.upwind(f, q)
         f *= sign
+    if len(signs) == 2:  # with weights, the second pass could overshoot what the first took away
+        return (np.maximum if signs[0] > 0 else np.minimum)(f, given)
     return f
 
 

@@ -10,7 +10,7 @@ from tilegraph.solvers.filters import dilate, disc, erode
 from tilegraph.solvers.glass import Glass, Judgement
 from tilegraph.solvers.local_tv import local_tv
 
-SOLID, STAINED, INK = 1, 2, 4  # the bits of a coarse plane
+SOLID, STAINED, INK, VOID = 1, 2, 4, 8  # the bits of a coarse plane
 
 _SMOOTHING = 3  # iterations, on grey levels, with the next two
 _LAM, _EPSILON = 1.5, 1.0
@@ -19,6 +19,10 @@ _GREY_LINE = 0.06
 _DULL = 0.3  # no broad area of tissue is this dense and yet colourless
 _SMOOTH = 0.12  # ink's density varies by less than this share, where nuclei make tissue's vary more
 _STREAKY, _VIVID = 0.4, 0.6  # the same for streaky and for vivid ink, over twice the width
+_NEUTRAL, _PADDED = (
+    2,
+    0.95,
+)  # padding is grey within so many levels, and this much darker than glass
 _NUCLEUS = 10  # micrometres
 _BAND, _SETTLING, _ALIKE = 2, 3, 20.0  # pixels, iterations, grey levels
 REFINE_REACH = 2 * _SMOOTHING + _BAND + _SETTLING
@@ -38,11 +42,13 @@ class TissueFinder:
 
     @property
     def reach(self) -> int:
-        return 2 * _SMOOTHING + 25 * self._radius + 8
+        return 2 * _SMOOTHING + 27 * self._radius + 12
 
     def classify(self, rgb: np.ndarray) -> np.ndarray:
         """The bits for uint8 (3, y, x)."""
-        seen, radius = self.glass.judge(_regularised(rgb).astype(np.uint8)), self._radius
+        void, radius = self._void(rgb), self._radius
+        rgb = np.where(void, np.uint8(np.rint(self.glass.colour)).reshape(3, 1, 1), rgb)
+        seen = self.glass.judge(_regularised(rgb).astype(np.uint8))
         size = 2 * radius + 1
         ink = seen.ink | self._strokes(seen) if seen.inky.any() else seen.ink
         stained = seen.stained & ~ink
@@ -52,7 +58,17 @@ class TissueFinder:
         walls &= ~dilate(ink | grey, 2)
         broad = dilate(erode((grey | stained) & ~ink, radius), radius)
         solid = erode(dilate(stained | walls | broad, radius), radius)
-        return np.uint8(SOLID) * solid | np.uint8(STAINED) * stained | np.uint8(INK) * ink
+        planes = {SOLID: solid, STAINED: stained, INK: ink, VOID: void}
+        return np.bitwise_or.reduce([np.uint8(bit) * plane for bit, plane in planes.items()])
+
+    def _void(self, rgb: np.ndarray) -> np.ndarray:
+        """Black or grey that was never scanned. Being of one value, it needs no margin as ink does."""
+        radius = self._radius
+        blank = ~border_band(rgb, radius).any(0) & (rgb.max(0) - rgb.min(0) <= _NEUTRAL)
+        blank &= rgb.max(0) < _PADDED * min(self.glass.colour)
+        if not blank.any() or self.glass.grey:
+            return np.zeros_like(blank)
+        return border_band(blank, radius + 1) | blank
 
     def _strokes(self, seen: Judgement) -> np.ndarray:
         """Ink of a stain's colour. Tissue can be as even as streaky ink, but not so widely."""
@@ -69,7 +85,7 @@ class TissueFinder:
 
     def candidates(self, bits: np.ndarray) -> np.ndarray:
         """What may be tissue, once holes are filled: all but strokes of ink and colourless lines."""
-        radius, solid = self._radius, bits & SOLID > 0
+        radius, solid = self._radius, bits & (SOLID | VOID) == SOLID
         solid &= ~dilate(erode(bits & INK > 0, radius), radius + 1)
         wide = dilate(erode(solid, radius + 1), radius + 1)
         return wide | (solid & dilate(bits & STAINED > 0, 1))
@@ -84,7 +100,9 @@ def refine(mask: np.ndarray, rgb: np.ndarray, glass: Glass) -> np.ndarray:
     """A (1, y, x) mask carried down a level, with the band along its border decided afresh."""
     band, smooth = border_band(mask, _BAND), _regularised(rgb)
     seen, labels = glass.judge(smooth[:, band].astype(np.uint8)), mask.copy()
-    labels[band] = (seen.stained & ~seen.inky) | ((mask[band] > 0) & ~seen.clear)
+    labels[band] = (seen.stained & ~seen.inky) | (
+        (mask[band] > 0) & ~seen.clear & rgb[:, band].any(0)
+    )
     return settle_band(labels, smooth, band, _ALIKE, _SETTLING)
 
 

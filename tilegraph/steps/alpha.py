@@ -1,14 +1,22 @@
 """Run a step on an image with an alpha channel, so that no step has to know of one."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from tilegraph.io.image import Image, Meta
+from tilegraph.io.raster import Raster
 from tilegraph.io.views import Fitted, Mapped, Stacked
 from tilegraph.steps.base import Params, Step
 from tilegraph.steps.context import Context, quantize
+
+
+@dataclass(frozen=True)
+class Filled:
+    """What a step provides if it has made these pixels anew: they become opaque."""
+
+    mask: Raster
 
 
 def seen_by(step: Step, meta: Meta) -> Meta:
@@ -31,7 +39,10 @@ def run_step(step: Step, params: Params, context: Context) -> Image | None:
     result = step.run(replace(context, image=Image(meta, levels), final=final), params)
     if result is None or step.kind == "analysis":
         return result
-    alpha = Fitted(Mapped(image.levels[0], _opacity, channels=1), result.meta.shape)
+    alpha: Raster = Fitted(Mapped(image.levels[0], _opacity, channels=1), result.meta.shape)
+    if filled := context.findings.products.pop(Filled, None):
+        both = Stacked([alpha, filled.mask])
+        alpha = Mapped(both, lambda block: np.where(block[1:], meta.white, block[:1]), channels=1)
     names = image.meta.channel_names if result.meta.channels == meta.channels else ()
     whole = replace(result.meta, alpha=True, channels=result.meta.channels + 1, channel_names=names)
     return Image(whole, (Stacked([result.levels[0], alpha]),))

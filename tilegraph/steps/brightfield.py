@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from tilegraph.engine import sample_windows
 from tilegraph.errors import InputError
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.views import Mapped
 from tilegraph.steps.context import Context
+from tilegraph.steps.units import white_of
 
 ASSUMED_MPP = 0.5  # a 20x scan
 _PLAUSIBLE = 0.05, 100.0
+_COLOURS = "red", "green", "blue"
 OTHER_COMMANDS = "Try `tilegraph kmeans`, or `tilegraph propagate` with a few scribbles."
 
 
@@ -51,25 +52,16 @@ def level_near(micrometres: float, mpp: float) -> int:
 
 
 def as_rgb(context: Context) -> Image:
-    meta, raster = context.meta, context.raster
-    if meta.dtype == np.uint8 and meta.channels == 3:
+    meta, names = context.meta, [name.lower() for name in context.meta.channel_names]
+    order = [names.index(c) for c in _COLOURS] if sorted(names) == sorted(_COLOURS) else None
+    if meta.dtype == np.uint8 and meta.channels == 3 and not order:
         return context.image
-    white = 255.0
-    if meta.dtype != np.uint8:
-        peaks = context.engine.each(
-            "white",
-            lambda window: float(np.nan_to_num(raster.read(window), posinf=0).max()),
-            sample_windows(raster.shape, (1, 64, 64), 64),
-        )
-        # Files often hold 8 or 12 bits in more, and floats up to 1 or up to 255, without saying.
-        peak = max(peaks)
-        bits = max(8, 2 * math.ceil(math.log2(max(peak / 1.2, 1)) / 2))
-        white = 1.0 if meta.dtype.kind == "f" and peak < 2 else 2.0**bits - 1
-    convert = partial(_to_rgb, white)
+    convert = partial(_to_rgb, white_of(context), order)
     levels = tuple(Mapped(r, convert, channels=3, dtype=np.uint8) for r in context.image.levels)
     return Image(replace(meta, dtype=np.dtype(np.uint8), channels=3, bits=None), levels)
 
 
-def _to_rgb(white: float, block: np.ndarray) -> np.ndarray:
+def _to_rgb(white: float, order: list[int] | None, block: np.ndarray) -> np.ndarray:
+    block = block[order] if order else block
     scaled = np.nan_to_num(block.astype(np.float32) * np.float32(255 / white), nan=255)
     return np.broadcast_to(np.rint(scaled).clip(0, 255), (3, *block.shape[1:]))

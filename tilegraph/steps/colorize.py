@@ -17,9 +17,9 @@ from tilegraph.solvers.colour import mix
 from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.steps.context import Context, quantize
 from tilegraph.steps.interpolation import SWEEPS, interpolate
-from tilegraph.steps.masks import open_overlay
+from tilegraph.steps.masks import check_frame, open_overlay
 from tilegraph.steps.pixel_graph import PixelGraph
-from tilegraph.steps.units import standard_units
+from tilegraph.steps.units import standard_units, white_of
 
 _YUV = np.array([(0.299, 0.587, 0.114), (-0.169, -0.331, 0.5), (0.5, -0.419, -0.081)])
 _TINTED = 0.02  # of white: without alpha, a pixel with more colour than this is part of a stroke
@@ -34,6 +34,7 @@ class ColorizeParams(Params):
 
 def colorize(context: Context, params: ColorizeParams) -> Image:
     engine, meta = context.engine, context.meta
+    check_frame(meta, params.frame)
     overlay = open_overlay(engine.scoped("seeds"), params.seeds, meta, indexed=False)
     about, strokes = overlay.meta, overlay.levels[0]
     if about.channels - about.alpha != 3:
@@ -62,10 +63,11 @@ def colorize(context: Context, params: ColorizeParams) -> Image:
         engine.scoped("hue"), known, everywhere, graph_on, params.p, halo, sparse=True
     )
     result = replace(meta, channels=3, rgb=True, channel_names=())
+    white = white_of(context)
 
     def paint(tile: Tile, block: np.ndarray, hue: np.ndarray) -> np.ndarray:
         grey = mix(_YUV[:1], block) if len(block) == 3 else block
-        return quantize(grey + mix(np.linalg.inv(_YUV)[:, 1:] * result.white, hue), result)
+        return quantize(grey + mix(np.linalg.inv(_YUV)[:, 1:] * white, hue), result)
 
     return Image(
         result, (engine.map("paint", paint, [context.raster, chroma], context.out(result)),)

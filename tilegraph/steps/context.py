@@ -134,7 +134,7 @@ class Context:
         return self.outputs
 
 
-def is_known(values: np.ndarray) -> np.ndarray:
+def is_known(values: np.ndarray) -> Any:
     """False for NaN, infinity, and the huge values that some programs write for no data."""
     return abs(values) < _NO_DATA
 

@@ -25,7 +25,7 @@ _SUFFIX = ".ome.zarr"
 
 
 class _Labels(InputFile):
-    """The folder of a finished `segment` run, or one label image."""
+    """The folder of a finished `segment` run, an OME-Zarr that holds labels, or one label image."""
 
     @classmethod
     def of(cls, value: Any) -> _Labels | None:
@@ -33,6 +33,9 @@ class _Labels(InputFile):
 
     @cached_property
     def sources(self) -> dict[str, Source]:
+        if self.path and self.path.is_dir() and (self.path / "labels").is_dir():
+            inside = sorted(path for path in (self.path / "labels").iterdir() if path.is_dir())
+            return {path.name: open_source(path) for path in inside}
         if not (self.path and (self.path / "summary.json").exists()):
             stem = self.path.name.partition(".")[0] if self.path else ""
             return {stem or "labels": open_source(self.source, indexed=True)}
@@ -52,11 +55,14 @@ class _Labels(InputFile):
 class ConvertParams(Params):
     labels: Annotated[InputFile | None, BeforeValidator(_Labels.of)] = Field(
         None,
-        description="The OUTDIR of a segment run, or a label image, to store inside the OME-Zarr.",
+        description="Labels to store in the OME-Zarr: a segment run's, another's, or an image.",
     )
 
 
 def convert(context: Context, params: ConvertParams) -> Image:
+    for what in context.meta.unread:
+        if not (params.labels and "--labels" in what):
+            context.warn(f"The copy does not keep {what}.")
     if isinstance(params.labels, _Labels):
         out = context.out(context.meta)
         if out.path is None:

@@ -16,8 +16,9 @@ from tilegraph.io.views import Constant, OnePlane
 from tilegraph.region import Region, Triple
 from tilegraph.solvers.exemplars import Exemplars
 from tilegraph.solvers.regularization import Regularizer
+from tilegraph.steps.alpha import Filled
 from tilegraph.steps.base import InputFile, Params, Step
-from tilegraph.steps.context import Context
+from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.interpolation import SWEEPS, interpolate
 from tilegraph.steps.masks import open_mask
 from tilegraph.steps.neighbourhood import Odd
@@ -51,7 +52,7 @@ def inpaint(context: Context, params: InpaintParams) -> Image:
     engine, meta = context.engine, context.meta
     given = open_mask(engine, params.mask, meta)
     given = given if given.shape == meta.shape else OnePlane(given, meta.shape[0])
-    (mask,), counts = engine.map_many(
+    (asked,), counts = engine.map_many(
         "holes",
         lambda _, block: ([block], int(block.sum())),
         [given],
@@ -63,7 +64,12 @@ def inpaint(context: Context, params: InpaintParams) -> Image:
         raise context.refuse(
             f"{params.mask.name} covers all of it, which leaves nothing to fill from"
         )
+    if not missing:
+        context.warn("The mask marks nothing, so nothing was filled.")
+    context.provide(Filled(asked))
     units, source = standard_units(context), context.raster
+    reach = params.exemplars(meta).reach
+    mask = _with_gaps(engine, source, asked, reach) if meta.dtype.kind == "f" else asked
     image, exemplars = units.view(source), params.exemplars(meta)
     smooth = _smooth(engine, image, mask, params.p, deep=exemplars.frames > 1)
     result = smooth
@@ -81,11 +87,21 @@ def inpaint(context: Context, params: InpaintParams) -> Image:
             )
 
     def paste(tile: Tile, block: np.ndarray) -> np.ndarray:
-        if not mask.touches(tile.write):
+        if not asked.touches(tile.write):
             return block
-        return np.where(mask.read(tile.write), units.undo(result.read(tile.write), meta), block)
+        return np.where(asked.read(tile.write), units.undo(result.read(tile.write), meta), block)
 
     return Image(meta, (engine.map("paste", paste, [source], context.out(meta)),))
+
+
+def _with_gaps(engine: Engine, image: Raster, mask: Raster, reach: Triple) -> Raster:
+    """The mask, and the NaN near it, which is nothing to fill from."""
+
+    def widen(tile: Tile, block: np.ndarray, holes: np.ndarray) -> np.ndarray:
+        near = ndimage.maximum_filter(holes[0], [2 * n + 1 for n in reach])
+        return holes[0] | (near & ~is_known(block).all(0))
+
+    return engine.map("gaps", widen, [image, mask], Out(np.uint8), halo=reach, where=mask.touches)
 
 
 def _grid(deep: bool, region: Region) -> Lattice:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tilegraph.engine import Engine
+from tilegraph.engine import Engine, Tile
 from tilegraph.engine.ingest import ingest
 from tilegraph.errors import InputError
 from tilegraph.io.annotations import Drawn, is_geojson, read_annotations
@@ -34,27 +34,47 @@ def open_overlay(engine: Engine, file: InputFile, meta: Meta, *, indexed: bool =
     return overlay
 
 
-def open_mask(engine: Engine, file: InputFile, meta: Meta, level: int = 0) -> Raster:
-    """1 where a mask is not zero, on a pyramid level. It has the image's planes, or one."""
+def check_frame(meta: Meta, frame: int) -> None:
+    if frame >= meta.shape[0]:
+        raise InputError(f"--frame: the input has frames 0 to {meta.shape[0] - 1}, not {frame}")
+
+
+def open_mask(
+    engine: Engine, file: InputFile, meta: Meta, level: int = 0, *, lines: bool = True
+) -> Raster:
+    """1 where a mask is not zero, on a pyramid level. It has the image's planes, or one.
+
+    Without `lines`, GeoJSON must hold an area.
+    """
     _, height, width = halved_shape(meta.shape, level)
     if is_geojson(file.path):
         assert file.path
         shapes = [annotation.geometry for annotation in read_annotations(file.path)]
+        if not lines and not any(shape.area for shape in shapes):
+            raise InputError(f"{file.name}: holds only lines or points, and no closed outline")
         drawn = Drawn(shapes, [1] * len(shapes), (1, height, width), 2**level)
         if not drawn.touches(Region.of(drawn.shape)):
             raise InputError(f"{file.name}: every annotation lies off the image")
         return drawn
-    overlay = open_overlay(engine.scoped("mask"), file, meta)
+    shown = open_source(file.source) if file.path else None
+    # A palette of greys is a picture, whose black need not come first; any other holds labels.
+    indexed = shown is None or shown.meta.channels - shown.meta.alpha > 1
+    overlay = open_overlay(engine.scoped("mask"), file, meta, indexed=indexed)
     raster, alpha = overlay.levels[0], overlay.meta.alpha
-    floor = overlay.meta.white / 2 if "JPEG" in _reader(file) else 0  # JPEG leaves ripples on black
+    lossy = shown is not None and shown.reader.endswith("(JPEG)")
+    floor = overlay.meta.white / 2 if lossy else 0  # JPEG leaves ripples on black
 
-    def marked(block: np.ndarray) -> np.ndarray:
-        lit = (np.abs(block[: len(block) - alpha]) > floor).any(0, keepdims=True)
-        return lit & (block[-1:] > 0) if alpha else lit
+    def lit(block: np.ndarray) -> np.ndarray:
+        bright = (np.abs(block[: len(block) - alpha]) > floor).any(0, keepdims=True)
+        return bright & (block[-1:] > 0) if alpha else bright
 
+    def survey(_: Tile, block: np.ndarray) -> np.ndarray:
+        return np.array([lit(block).any(), not block[-1].all()])
+
+    marked = lit
+    if alpha:
+        found = engine.reduce("mask/survey", survey, [raster], np.logical_or)
+        if found is not None and found.tolist() == [False, True]:  # black paint on a clear layer
+            marked = lambda block: block[-1:] > 0  # noqa: E731
     mask = Mapped(raster, marked, channels=1, dtype=np.uint8)
     return Fitted(mask, (raster.shape[0], height, width))
-
-
-def _reader(file: InputFile) -> str:
-    return open_source(file.source).reader.upper() if file.path else ""

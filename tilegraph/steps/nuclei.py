@@ -1,9 +1,9 @@
 """`nuclei`: the slide's stains, and the nuclei within its tissue."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from tilegraph.engine import Engine, Out, Tile, descend
 from tilegraph.engine.sample import spread
@@ -26,8 +26,12 @@ _WINDOW, _WINDOWS = 64, 128
 _MOST_REACH = 215  # at 0.35 um, the finest that is worked on
 
 
+def _plain(name: Any) -> str:
+    return str(name).lower().replace("&", "")
+
+
 class NucleiParams(Params):
-    stain: Literal["auto", "he", "ihc"] = Field(
+    stain: Annotated[Literal["auto", "he", "ihc"], BeforeValidator(_plain)] = Field(
         "auto", description="H&E, or IHC with DAB and haematoxylin; auto tells them apart."
     )
     threshold: float = Field(
@@ -46,6 +50,9 @@ def nuclei(context: Context, params: NucleiParams) -> None:
     mpp, image, mask = tissue.mpp * 2**level, tissue.slide.level(level), tissue.mask_at(level)
     windows, inside = _sample(engine, tissue, level)
     kind = None if params.stain == "auto" else params.stain
+    if windows.size and (windows == windows[0]).all():
+        context.warn("The image has no colour, so stains cannot be told apart: dark spots count.")
+        kind = "he"
     stains = fit_stains(windows[:, inside], tissue.glass, kind)
     vectors = dict(zip(stains.names, map(list, (stains.haematoxylin, stains.other)), strict=True))
     context.summary.update(stain=stains.kind, stain_vectors=vectors)

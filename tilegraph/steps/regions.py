@@ -19,7 +19,11 @@ _USUAL_SIZE = 16
 
 
 class RegionsParams(Params):
-    size: int | None = Field(None, ge=2, description="Pixels across a superpixel. Default: 16.")
+    size: int | None = Field(
+        None,
+        ge=2,
+        description="Pixels across a superpixel. Default: 16, or less for a large --count.",
+    )
     count: int | None = Field(None, ge=1, description="Merge to exactly this many regions.")
     criterion: Criterion = Field("adaptive", description="How the threshold for merging moves.")
 

@@ -14,12 +14,14 @@ from tilegraph.io.image import Image, LabelClass, Meta
 from tilegraph.io.raster import Raster
 from tilegraph.io.views import Fitted, Halved, Mapped, OnePlane, halved_shape
 from tilegraph.region import triple
+from tilegraph.solvers.band import border_band
+from tilegraph.solvers.inks import find_inks
 from tilegraph.steps.base import InputFile
 from tilegraph.steps.labels import distinct_color, numbered_classes
-from tilegraph.steps.masks import open_overlay
+from tilegraph.steps.masks import check_frame, open_overlay
 
 _MOST_CLASSES = 255
-_BLEND = 0.005  # a colour with a smaller share of the strokes is the soft edge of a brush
+_MOST_COLOURS = 10_000
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,17 @@ def open_seeds(
     engine: Engine, file: InputFile, meta: Meta, plane: int = 0, *, least: int = 1
 ) -> Seeds:
     """Seeds of one plane lie on `plane` of a volume or video. `least` classes must be there."""
-    if plane >= meta.shape[0]:
-        raise InputError(f"--frame: the input has frames 0 to {meta.shape[0] - 1}, not {plane}")
+    check_frame(meta, plane)
     drawn = is_geojson(file.path)
     flat = _drawn(file, meta) if drawn else _painted(engine.scoped("seeds"), file, meta)
     if len(flat.classes) < least:
         found = "only one class; mark the background too" if flat.classes else "nothing"
         raise InputError(f"{file.name}: marks {found}")
+    if meta.frames > 1 and meta.slices > 1 and flat.at(0).shape[0] == 1:
+        raise InputError(
+            f"{file.name}: is one plane, but the input has both time and z, and seeds spread only "
+            "within a time point; give seeds of the input's shape"
+        )
 
     def at(level: int) -> Raster:
         raster, depth = flat.at(level), meta.shape[0]
@@ -66,7 +72,9 @@ def _drawn(file: InputFile, meta: Meta) -> Seeds:
                 f"{file.name}: '{name}' lies off the {meta.width} x {meta.height} image"
             )
         classes[number] = LabelClass(name, members[0].color or distinct_color(number))
-    shapes = [a.geometry for a in annotations]
+    # The largest is drawn first, so that none hides another.
+    order = np.argsort([-a.geometry.area for a in annotations], kind="stable")
+    shapes, numbers = [annotations[n].geometry for n in order], [numbers[n] for n in order]
     return Seeds(
         classes, lambda k: Drawn(shapes, numbers, (1, *halved_shape(meta.shape, k)[1:]), 2**k)
     )
@@ -75,18 +83,22 @@ def _drawn(file: InputFile, meta: Meta) -> Seeds:
 def _painted(engine: Engine, file: InputFile, meta: Meta) -> Seeds:
     overlay = open_overlay(engine, file, meta)
     keys = Mapped(overlay.levels[0], partial(_keys, overlay.meta), channels=1, dtype=np.int64)
+    crowded = f"{file.name}: has too many colours to be scribbles; is it a photograph?"
 
-    def count(tile: Tile, block: np.ndarray) -> dict[int, int]:
-        values, counts = np.unique(block, return_counts=True)
-        if len(values) > 20 * _MOST_CLASSES:
-            raise InputError(
-                f"{file.name}: has too many colours to be scribbles; is it a photograph?"
-            )
-        return dict(zip(values.tolist(), counts.tolist(), strict=True))
+    def count(tile: Tile, block: np.ndarray) -> tuple[dict[int, int], list[int]]:
+        values, counts = np.unique(tile.crop(block), return_counts=True)
+        if len(values) > _MOST_COLOURS:
+            raise InputError(crowded)
+        even = np.unique(tile.crop(block)[~tile.crop(border_band(block, 1))])
+        return dict(zip(values.tolist(), counts.tolist(), strict=True)), even.tolist()
 
-    parts = (Counter(part) for _, part in engine.gather("count", count, [keys]))
-    counts = sum(parts, Counter[int]())
-    values, classes, numbers = np.array(sorted(counts)), *_classes(overlay, counts)
+    counts, solid = Counter[int](), set[int]()
+    for _, (part, even) in engine.gather("count", count, [keys], halo=(0, 1, 1)):
+        counts.update(part)
+        solid.update(even)
+    if len(counts) > _MOST_COLOURS:
+        raise InputError(crowded)
+    values, classes, numbers = np.array(sorted(counts)), *_classes(overlay, counts, solid)
     if len(classes) > _MOST_CLASSES or min(classes, default=1) < 0:
         raise InputError(f"{file.name}: seeds are whole numbers above 0, of at most 255 classes")
     own = Mapped(keys, lambda block: numbers[np.searchsorted(values, block)], dtype=np.uint8)
@@ -112,10 +124,12 @@ def _keys(meta: Meta, block: np.ndarray) -> np.ndarray:
     else:
         red, green, blue = np.rint(planes[[0, 1, -1]] * (255 / meta.white)).astype(np.int64)
         keys = (red << 16 | green << 8 | blue)[None] + 1
-    return keys * (block[-1:] > meta.white / 2) if meta.alpha else keys
+    return keys * (block[-1:] > meta.white / 8) if meta.alpha else keys
 
 
-def _classes(overlay: Image, counts: Counter[int]) -> tuple[dict[int, LabelClass], np.ndarray]:
+def _classes(
+    overlay: Image, counts: Counter[int], solid: set[int]
+) -> tuple[dict[int, LabelClass], np.ndarray]:
     """The classes, and the number of each key, in rising order of key."""
     meta, keys = overlay.meta, sorted(counts)
     if meta.channels - meta.alpha == 1:
@@ -124,12 +138,12 @@ def _classes(overlay: Image, counts: Counter[int]) -> tuple[dict[int, LabelClass
             k: v for k, v in (meta.classes or {}).items() if k in marked
         }
         return classes, np.cumsum(np.array(keys) != 0)
-    paper = 0 if 0 in counts else max(counts, key=counts.__getitem__)
-    strokes = sum(counts.values()) - counts[paper]
-    inks = [key for key in keys if key != paper and counts[key] >= _BLEND * strokes]
-    colours = [triple((key - 1).to_bytes(3, "big")) for key in inks]
+    painted = [key for key in keys if key]
+    colours = np.array([list((key - 1).to_bytes(3, "big")) for key in painted]).reshape(-1, 3)
+    pixels, broad = np.array([counts[key] for key in painted]), np.isin(painted, list(solid))
+    inks, numbers = find_inks(colours, pixels, broad, on_paper=0 not in counts)
     classes = {
-        n: LabelClass(f"#{key - 1:06x}", rgb)
-        for n, (key, rgb) in enumerate(zip(inks, colours, strict=True), 1)
+        n: LabelClass(f"#{bytes(rgb).hex()}", triple(rgb))
+        for n, rgb in enumerate(colours[inks].tolist(), 1)
     }
-    return classes, np.array([inks.index(key) + 1 if key in inks else 0 for key in keys])
+    return classes, np.concatenate([np.zeros(int(0 in counts), int), numbers])

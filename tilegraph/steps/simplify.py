@@ -18,6 +18,7 @@ from tilegraph.steps.units import Units, standard_units
 
 _DETAIL = 0.25  # what counts as a small difference, as a share of the image's contrast
 _EPSILON = 0.02  # of that
+_MOTION = 0.4  # of that too; frames joined across a larger change would leave ghosts
 
 
 class SimplifyParams(SmoothingParams):
@@ -71,6 +72,7 @@ def _smoother(meta: Meta, params: SimplifyParams, levels: Levels) -> Smoother:
             params.iterations or 48,
             grid_weights(meta, deep=params.depth(meta) > 1),
             Units(matrix, levels.centre),
+            _MOTION * np.sqrt(channels) if meta.slices == 1 else None,
         )
     narrow = params.model_copy(update={"window": params.window or 5, "frames": params.frames or 3})
     edges = patch_edges(meta, narrow, channels)

@@ -7,6 +7,7 @@ import numpy as np
 
 from tilegraph.engine import Tile, iterate
 from tilegraph.engine.sizing import Needs
+from tilegraph.graphs.builders import gaussian
 from tilegraph.graphs.lattice import Lattice, axis_offsets
 from tilegraph.graphs.patches import PatchWeights
 from tilegraph.io.image import Image, Meta
@@ -40,6 +41,7 @@ class Smoother:
     iterations: int
     edges: PatchWeights | tuple[float, ...]  # non-local; or a weight for x, y and perhaps depth
     units: Units
+    motion: float | None = None  # a larger change between frames weakens the edge that joins them
 
     @property
     def each_round(self) -> int:
@@ -118,5 +120,9 @@ class Smoother:
             return tile.crop(local_tv(f0, model.lam, count, model.epsilon, start))
         else:
             graph = Lattice(tile.read.shape, axis_offsets(deep=len(edges) > 2), np.array(edges))
+            if self.motion and len(edges) > 2:
+                steady = np.ones((3, *tile.read.shape), np.float32)
+                steady[2] = gaussian(graph.squared_distances(f0)[2], self.motion)
+                graph = graph.scaled(steady)
             graph = graph if known is None else graph.among(known)
         return tile.crop(model.solve(f0, graph, count, start=start))

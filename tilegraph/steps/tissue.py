@@ -19,6 +19,7 @@ from tilegraph.solvers.tissue import (
     REFINE_REACH,
     SOLID,
     STAINED,
+    VOID,
     TissueFinder,
     needed_by_refine,
     refine,
@@ -70,7 +71,7 @@ def tissue(context: Context, params: TissueParams) -> None:
     if params.mask:
         # A given mask is followed more closely than a found one.
         finest = max(finest - 1, 0) if slide.level_within(4 * _OVERVIEW) else 0
-        given = open_mask(engine, params.mask, meta, finest)
+        given = open_mask(engine, params.mask, meta, finest, lines=False)
         mask = engine.map(
             "given", lambda _, block: block, [given], Out(np.uint8), where=given.touches
         )
@@ -96,7 +97,7 @@ def tissue(context: Context, params: TissueParams) -> None:
         glass_color=list(glass.colour),
     )
     if not area:
-        context.warn("No tissue was found.")
+        context.warn("The mask marks no tissue." if params.mask else "No tissue was found.")
 
 
 def _find(engine: Engine, colours: Raster, finder: TissueFinder, params: TissueParams) -> Raster:
@@ -116,7 +117,7 @@ def _find(engine: Engine, colours: Raster, finder: TissueFinder, params: TissueP
         return small & (ink * pixel < params.hole_um2 / 10)
 
     gaps = Mapped(bits, lambda block: block & SOLID == 0)
-    holes = find_components(engine, "holes", gaps, counting(INK), is_hole)
+    holes = find_components(engine, "holes", gaps, counting(INK | VOID), is_hole)
     filled = holes.paint(engine, "fill", lambda local: local.ids > 0, bytes_)
     candidates = engine.map(
         "candidates",

@@ -1,9 +1,11 @@
 """Pixels of any type and range as float32 without units, by one change fitted for the whole image."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from tilegraph.engine import sample_windows
 from tilegraph.io.image import Meta
 from tilegraph.io.raster import Raster
 from tilegraph.io.views import Mapped
@@ -53,3 +55,18 @@ def standard_units(context: Context, *, chroma: float = 1, levels: Levels | None
     else:
         matrix = np.diag(1 / levels.contrast)
     return Units(matrix / np.sqrt(meta.channels), levels.centre)
+
+
+def white_of(context: Context) -> float:
+    """Full intensity. Files often hold 8 or 12 bits in more, or floats up to 255, without saying."""
+    meta, raster = context.meta, context.raster
+    if meta.dtype == np.uint8:
+        return 255
+    peaks = context.engine.each(
+        "white",
+        lambda window: float(np.nan_to_num(raster.read(window), posinf=0).max()),
+        sample_windows(raster.shape, (1, 64, 64), 64),
+    )
+    peak = max(peaks)
+    bits = max(8, 2 * math.ceil(math.log2(max(peak / 1.2, 1)) / 2))
+    return 1.0 if meta.dtype.kind == "f" and peak < 2 else 2.0**bits - 1

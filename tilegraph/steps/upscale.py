@@ -9,6 +9,7 @@ from tilegraph.engine import Tile
 from tilegraph.engine.sizing import Needs
 from tilegraph.graphs.lattice import Lattice, window_offsets
 from tilegraph.io.image import Image, Meta
+from tilegraph.io.views import Enlarged
 from tilegraph.region import Region
 from tilegraph.solvers.regularization import Regularizer
 from tilegraph.steps.base import Params, Step
@@ -32,6 +33,8 @@ def upscale(context: Context, params: UpscaleParams) -> Image:
     )
     mpp = meta.mpp and (meta.mpp[0] / factor, meta.mpp[1] / factor)
     large = replace(meta, height=meta.height * factor, width=meta.width * factor, mpp=mpp)
+    if meta.classes is not None:  # there is nothing between two labels
+        return Image(large, (Enlarged(source, factor, large.shape),))
     model, offsets = Regularizer(params.p, 0, _EPSILON, isotropic=False), window_offsets((0, 1, 1))
 
     def grown(planes: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,12 +14,13 @@ from typing import Any
 from tilegraph.engine.progress import Progress, Watcher
 from tilegraph.errors import HeldError, InputError, OtherInputError, TilegraphError
 from tilegraph.io.paths import as_path
+from tilegraph.steps.base import Step
 from tilegraph.workflow.batch_table import Table
 from tilegraph.workflow.checking import checked, suggestion
 from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.inputs import Item, arriving, beside, list_inputs, stamp
 from tilegraph.workflow.options import Options
-from tilegraph.workflow.recipe import Recipe, file_keys, load_recipe
+from tilegraph.workflow.recipe import file_keys, load_recipe, steps_of
 from tilegraph.workflow.result import Result
 from tilegraph.workflow.run import Run
 
@@ -38,12 +39,14 @@ class Batch:
     compute: Compute
     suffix: str = ".ome.zarr"  # of each output, if that is one image
     watcher: Watcher | None = None
+    label: Callable[[str], str] = str  # how errors name a setting
     _stopping: threading.Event = field(default_factory=threading.Event)
 
     def __call__(self, inputs: str, out: Any, shard: tuple[int, int] = (0, 1)) -> dict[str, Any]:
         """Returns how many inputs were `ok`, `unchanged`, `failed` and left for `later`."""
-        outdir, recipe = as_path(out), self._loaded
+        outdir, folder = as_path(out), any(step.folder for step in self._steps.values())
         listed = self._known_columns(list_inputs(inputs, outdir), inputs)
+        self._check_recipe(listed)
         items = listed[shard[0] :: shard[1]]
         counts = dict.fromkeys(("ok", "unchanged", "failed", "later"), 0)
         tiles = dict.fromkeys(("computed", "reused", "skipped"), 0)
@@ -61,7 +64,7 @@ class Batch:
                 log.info("is still being copied, and is left for the next run")
                 return "later", None
             return self._process(
-                item, outdir / (item.name + self.suffix * (not recipe.folder)), table, inputs
+                item, outdir / (item.name + self.suffix * (not folder)), table, inputs
             )
 
         at_once = min(2 * self.compute.cores, _MOST_AT_ONCE)
@@ -81,9 +84,23 @@ class Batch:
         return {"inputs": len(items), **counts, "tiles": tiles}
 
     @cached_property
-    def _loaded(self) -> Recipe:
-        """Before any row's overrides."""
-        return load_recipe(self.recipe, self.settings)
+    def _steps(self) -> dict[str, Step]:
+        return steps_of(self.recipe)
+
+    def _is_file(self, column: str) -> bool:
+        return any(column.rpartition(".")[2] in file_keys(step) for step in self._steps.values())
+
+    def _check_recipe(self, items: list[Item]) -> None:
+        """Before any work. A file that it requires, such as seeds, may be left to the rows."""
+        files = {k: v for item in items for k, v in item.overrides.items() if self._is_file(k)}
+        load_recipe(self.recipe, files | dict(self.settings), label=self.label)
+
+    def _overrides(self, item: Item, inputs: str) -> dict[str, str]:
+        """As recorded, to tell later if the row or a file that it names has been edited."""
+        return {
+            key: f"{value} {stamp(beside(as_path(inputs), value))}" if self._is_file(key) else value
+            for key, value in item.overrides.items()
+        }
 
     @contextmanager
     def _threads(self, count: int) -> Iterator[ThreadPoolExecutor]:
@@ -101,7 +118,8 @@ class Batch:
         self, item: Item, out: Path, table: Table, inputs: str
     ) -> tuple[str, Result | None]:
         before, previous = stamp(item.path), table.row(item.name)
-        edited = previous is not None and previous["overrides"] != item.overrides
+        overrides = self._overrides(item, inputs)
+        edited = previous is not None and previous["overrides"] != overrides
         result, error = None, ""
         try:
             try:
@@ -124,18 +142,16 @@ class Batch:
         if error or (result and not (result.unchanged and previous and previous["status"] == "ok")):
             # Overrides that failed made no output, so the next run must still see them as new.
             table.record(
-                item, result, error, previous["overrides"] if error and previous else item.overrides
+                item, result, error, previous["overrides"] if error and previous else overrides
             )
         return "failed" if not result else "unchanged" if result.unchanged else "ok", result
 
     def _run(self, item: Item, out: Path, inputs: str, *, overwrite: bool) -> Result:
         values = self.options.model_dump() | {"overwrite": overwrite or self.options.overwrite}
         settings = dict(self.settings)
-        files = [key for stage in self._loaded.stages for key in file_keys(stage.step)]
         for key, value in item.overrides.items():
-            is_file = key.rpartition(".")[2] in files
             target = values if key in _ROW_OPTIONS else settings
-            target[key] = beside(as_path(inputs), value) if is_file else value
+            target[key] = beside(as_path(inputs), value) if self._is_file(key) else value
         options = checked(Options, values, str)
         return Run(load_recipe(self.recipe, settings), options, self.compute, self._stop_here)(
             item.path, out
@@ -147,8 +163,9 @@ class Batch:
 
     def _known_columns(self, items: list[Item], inputs: str) -> list[Item]:
         """Without a manifest's other columns, such as notes; a near miss is more likely a slip."""
-        stages = self._loaded.stages
-        keys = [(stage.name, key) for stage in stages for key in stage.step.params.model_fields]
+        keys = [
+            (name, key) for name, step in self._steps.items() for key in step.params.model_fields
+        ]
         known = {*_ROW_OPTIONS, *(key for _, key in keys), *(f"{s}.{key}" for s, key in keys)}
         for column in sorted({column for item in items for column in item.overrides} - known):
             hint = suggestion(column, known)

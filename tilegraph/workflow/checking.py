@@ -37,6 +37,8 @@ def checked(model: type[M], values: Mapping[str, Any], where: Callable[[str], st
                 cause = f"unknown key; {suggestion(key, model.model_fields)}"
             elif problem["type"] == "missing":
                 cause = "is required"
+            elif problem["type"] == "greater_than_equal" and key == "memory":
+                cause = f"should be at least {problem['ctx']['ge'] / 1e6:g}MB, not {values[key]!r}"
             elif key:
                 cause += f", not {problem['input']!r}"
             problems.setdefault(key, f"{where(key)}: {cause}" if key else cause)

@@ -29,14 +29,23 @@ class Destination:
         self._state_file = layout.work / "state.json"
         self._state: dict[str, Any] = {}
         self._claimed: list[str] = []
+        self._inputs: list[Path] = []
 
     def protect(self, inputs: Iterable[Path]) -> None:
         """Refuse an output that is an input, or whose replacement would remove one."""
         record = self.layout.record() or read_json(self._state_file) or {}
         names = [*record.get("files", ()), *record.get("replaces", ())]
-        ours = [self.layout.locate(name) for name in names]
-        for file in map(_real, inputs):
-            if file == _real(self.layout.path) or any(file.is_relative_to(_real(p)) for p in ours):
+        self._inputs, path = list(map(_real, inputs)), self.layout.path
+        for place in map(self.layout.locate, names):
+            self._spare_inputs(place)
+        if _real(path) in self._inputs:
+            self._spare_inputs(path)
+        if _real(path.parent) in self._inputs and path.suffix.lower() in (".png", ".tif", ".tiff"):
+            raise InputError(f"{path}: would become a frame of the input; write it elsewhere")
+
+    def _spare_inputs(self, place: Path) -> None:
+        for file in self._inputs:
+            if file.is_relative_to(_real(place)):
                 raise InputError(f"{self.layout.path}: writing here would replace the input {file}")
 
     def complete(self) -> dict[str, Any] | None:
@@ -85,6 +94,7 @@ class Destination:
         """Where to write the output of this name for now."""
         final, state = self.layout.locate(name), self._state
         if name not in state["files"]:
+            self._spare_inputs(final)
             foreign = name != MAIN and name not in state["replaces"] and final.exists()
             if foreign and (final.is_dir() or not self._options.overwrite):
                 raise InputError(f"{final}: exists, and tilegraph did not write it")
@@ -167,7 +177,8 @@ class Destination:
             for item in _children(staged):
                 self._move(item, final / item.name)
         elif is_local(staged):
-            staged.rename(final)
+            if staged.exists():  # an image of nothing but zeros has no tile, and so no folder yet
+                staged.rename(final)
         else:
             store, old, new = cast(Any, staged).fs, cast(Any, staged).path, cast(Any, final).path
             for key in store.find(old):  # the work folder, which goes next, takes the originals

@@ -5,7 +5,7 @@ import os
 import re
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,11 +14,25 @@ import psutil
 
 from tilegraph.errors import InputError
 from tilegraph.io.paths import as_path, is_local
+from tilegraph.workflow.layouts import read_json
 from tilegraph.workflow.manifest import read_manifest
 
 _MANIFESTS = (".csv", ".tsv", ".txt")
 _NOT_IMAGES = {*_MANIFESTS, ".json", ".geojson", ".xml", ".toml", ".md", ".log", ".html", ".pdf"}
-_NOT_IMAGES |= {".xlsx", ".db", ".ini", ".md5", ".sha256", ".part", ".partial", ".filepart", ".tmp"}
+_NOT_IMAGES |= {
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".db",
+    ".ini",
+    ".md5",
+    ".sha256",
+    ".part",
+    ".partial",
+    ".filepart",
+    ".tmp",
+}
+_OUTPUT = re.compile(r"\..*|[\w-]+-[0-9a-f]{8}(\..*)?")  # as `_name` makes them, or hidden
 _FRESH_SECONDS, _WATCH_SECONDS = 120, 2
 
 
@@ -33,6 +47,8 @@ def list_inputs(inputs: str, outdir: Path) -> list[Item]:
     place = as_path(inputs)
     if place.is_file() and place.suffix.lower() in _MANIFESTS:
         return _from_manifest(place)
+    if place.is_file() and place.suffix.lower() in _NOT_IMAGES:
+        raise InputError(f"{inputs}: a manifest is a .csv, .tsv or .txt file; save it as CSV")
     root, found = place, [place]
     if not place.exists():
         parts = str(place).split("/")
@@ -41,14 +57,23 @@ def list_inputs(inputs: str, outdir: Path) -> list[Item]:
             raise InputError(f"{inputs}: no such file or folder")
         root = as_path("/".join(parts[:plain]) or "/")
         found = sorted(root.glob("/".join(parts[plain:])))
-    images = {str(image): image for path in found for image in _images(path, outdir)}
+
+    def is_output(path: Path) -> bool:
+        if path != outdir and outdir not in path.parents:
+            return False
+        if root != outdir and outdir not in root.parents:
+            return True
+        first = str(path).removeprefix(str(outdir)).lstrip("/").partition("/")[0]
+        return bool(_OUTPUT.fullmatch(first))
+
+    images = {str(image): image for path in found for image in _images(path, is_output)}
     # A glob may match both an image that is a folder and the files inside it.
     whole = (p for p in images.values() if not any(str(up) in images for up in p.parents))
-    return [Item(path, _name(path, str(path).removeprefix(str(root)))) for path in whole]
+    return [Item(path, _name(path)) for path in whole]
 
 
-def _images(path: Path, outdir: Path) -> Iterator[Path]:
-    if path == outdir or outdir in path.parents:
+def _images(path: Path, is_output: Callable[[Path], bool]) -> Iterator[Path]:
+    if is_output(path):
         return
     if not path.is_dir():
         if path.suffix.lower() not in _NOT_IMAGES:
@@ -56,12 +81,20 @@ def _images(path: Path, outdir: Path) -> Iterator[Path]:
         return
     children = sorted(path.iterdir())
     names = {child.name.lower() for child in children}
-    if names & {"zarr.json", ".zgroup", ".zarray"} or any(name.endswith(".dcm") for name in names):
+    if names & {"zarr.json", ".zgroup", ".zarray"}:
         yield path
-    elif not names & {"slidedat.ini", "summary.json", ".tilegraph"}:  # a slide's data; an output
-        for child in children:
-            if not child.name.startswith((".", "~$")):
-                yield from _images(child, outdir)
+        return
+    summary = read_json(path / "summary.json") if "summary.json" in names else None
+    if names & {"slidedat.ini", ".tilegraph"} or (
+        isinstance(summary, dict) and "tilegraph" in summary
+    ):
+        return  # a slide's data; an output
+    shown = [c for c in children if not c.name.startswith((".", "~$")) and c.name != "DICOMDIR"]
+    dicom = [child for child in shown if child.suffix.lower() == ".dcm"]
+    others = [image for c in shown if c.suffix.lower() != ".dcm" for image in _images(c, is_output)]
+    if dicom:  # any one file stands for its slide
+        yield dicom[0] if others else path
+    yield from others
 
 
 def _from_manifest(manifest: Path) -> list[Item]:
@@ -70,9 +103,8 @@ def _from_manifest(manifest: Path) -> list[Item]:
     for _, row in read_manifest(manifest):
         written = row.pop("input")
         path = beside(manifest, written)
-        key = str(path).removeprefix(str(manifest.parent))
-        items.append(Item(path, _name(path, key + "\0" * seen[key]), row))
-        seen[key] += 1
+        items.append(Item(path, _name(path, seen[str(path)]), row))
+        seen[str(path)] += 1
     return items
 
 
@@ -84,15 +116,16 @@ def beside(manifest: Path, written: str) -> Path:
     return as_path(path if path.exists() else manifest.parent / written.replace("\\", "/"))
 
 
-def _name(path: Path, key: str) -> str:
+def _name(path: Path, repeat: int = 0) -> str:
+    key = (str(path) + "\0" * repeat).encode(errors="backslashreplace")
     stem = re.sub(r"[^\w-]+", "_", path.name.partition(".")[0]).strip("_-")[:60] or "input"
-    return f"{stem}-{hashlib.sha256(os.fsencode(key)).hexdigest()[:8]}"
+    return f"{stem}-{hashlib.sha256(key).hexdigest()[:8]}"
 
 
 def stamp(path: Path) -> tuple[int, float]:
     """The size and the last change of a local file or folder. An object appears whole."""
     sizes, times = [0], [0.0]
-    if is_local(path):
+    if is_local(path) and path.exists():
         inner = (Path(top, name) for top, _, names in os.walk(path) for name in names)
         for file in (path, *inner):
             with suppress(OSError):

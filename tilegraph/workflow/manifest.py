@@ -25,7 +25,10 @@ def read_manifest(path: Path) -> list[tuple[int, dict[str, str]]]:
         headed, key=lambda table: (len(table[0][table[1]][1]), -max(len(r) for _, r in table[0]))
     )
     header = [_key(cell) for cell in rows[at][1]]
-    header[header.index(next(name for name in _INPUT_COLUMNS if name in header))] = "input"
+    named = [header.index(name) for name in _INPUT_COLUMNS if name in header]
+    # A column such as "slide" may hold ids, beside another that holds the files.
+    files = [n for n in named if any("." in "".join(row[n : n + 1]) for _, row in rows[at + 1 :])]
+    header[(named if "input" in header else files or named)[0]] = "input"
     if repeated := {name for name in header if name and header.count(name) > 1}:
         raise InputError(f"{path}: the column '{min(repeated)}' appears twice")
     found = []

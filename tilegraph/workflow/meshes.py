@@ -11,9 +11,11 @@ import numpy as np
 from tilegraph import graphs, solvers
 from tilegraph.errors import InputError
 from tilegraph.io.mesh import SUFFIXES, read_mesh, write_mesh
+from tilegraph.workflow.checking import flag
 from tilegraph.workflow.recipe import Recipe
 
 _NEIGHBOURS = 8
+_PARAMETERS = {"sigma", "p", "lam", "iterations", "isotropic", "mu", "coarse", "middle", "fine"}
 
 
 def process_mesh(recipe: Recipe, source: Path, out: Path) -> dict[str, Any]:
@@ -21,6 +23,9 @@ def process_mesh(recipe: Recipe, source: Path, out: Path) -> dict[str, Any]:
         s.use not in ("denoise", "enhance") for s in recipe.stages
     ):
         raise InputError(f"{source}: a mesh goes through `denoise` or `enhance`, to .ply or .obj")
+    for stage in recipe.stages:
+        if unused := sorted(stage.params.model_fields_set - _PARAMETERS):
+            raise InputError(f"{source}: {flag(unused[0])} does not apply to a mesh")
     mesh = read_mesh(source)
     points, faces = np.array(mesh.vertices), getattr(mesh, "faces", None)
     coloured = faces is None and len(mesh.colors) > 0

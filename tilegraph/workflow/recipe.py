@@ -100,6 +100,12 @@ def load_recipe(
     return Recipe(name, tuple(map(stage, tables)))
 
 
+def steps_of(recipe: str) -> dict[str, Step]:
+    """By table, whatever their parameters."""
+    _, tables, origin = _find(recipe)
+    return {name: load_step(_step_of(origin, name, values)) for name, values in tables.items()}
+
+
 def _find(recipe: str | os.PathLike) -> tuple[str, dict[str, Any], Path | None]:
     ours, text = shipped_recipes(), str(recipe)
     if isinstance(recipe, str):

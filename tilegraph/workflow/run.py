@@ -170,6 +170,9 @@ class Run:
             lap("read")
         for warning in image.meta.warnings:
             findings.warn(warning)
+        filmed = destination.layout.path.suffix.lower() in (".mp4", ".mkv")
+        if (image.meta.video or {}).get("sound") and not filmed:
+            findings.warn("The sound is left out: only .mp4 and .mkv hold it.")
         for stage in self.recipe.stages:
             needs = needs_of(stage, image.meta, source.name)
             tile = destination.tile(
