@@ -142,3 +142,13 @@ def test_a_jpeg_header_that_promises_too_much(path):
     overwrite(path, path.read_bytes().index(b"\xff\xc0") + 5, struct.pack(">HH", 65000, 65000))
     with pytest.raises(InputError, match="too large"):
         open_source(path)
+
+
+@pytest.mark.parametrize(("magic", "channels", "top"), [(5, 1, 4095), (6, 3, 1023), (6, 3, 65535)])
+def test_deep_pgm_and_ppm_keep_their_values(tmp_path, magic, channels, top):
+    values = noise((9, 7, channels), "u2", top)
+    (tmp_path / "a").write_bytes(
+        f"P{magic}\n7 9\n{top}\n".encode() + values.astype(">u2").tobytes()
+    )
+    np.testing.assert_array_equal(pixels(tmp_path / "a"), planes(values))
+    assert open_source(tmp_path / "a").meta.white == top

@@ -338,3 +338,59 @@ def test_an_impossible_header_is_refused_at_once(path, tags, cause):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**24
+
+
+def test_imagej_s_signed_values_and_unwritten_spacing(tmp_path):
+    values = noise((3, 20, 30), "i2")
+    about = {"axes": "ZYX", "unit": "um", "cf": 0, "c0": -32768.0, "c1": 1.0}
+    stored = (values.astype(int) + 32768).astype("u2")
+    tifffile.imwrite(tmp_path / "a.tif", stored, imagej=True, resolution=(4, 4), metadata=about)
+    np.testing.assert_array_equal(pixels(tmp_path / "a.tif")[0], values)
+    assert open_source(tmp_path / "a.tif").meta.slice_um == 1
+
+
+@pytest.mark.parametrize(
+    ("channel", "names"),
+    [
+        ({"Name": ["405", "488", "561"]}, ("405", "488", "561")),
+        ({"Name": ["Ch1", "Ch2", "Ch3"], "Fluor": ["DAPI", "GFP", "RFP"]}, ("DAPI", "GFP", "RFP")),
+    ],
+)
+def test_three_named_channels_are_not_taken_for_colour(tmp_path, channel, names):
+    about = {"axes": "CYX", "Channel": channel}
+    tifffile.imwrite(
+        tmp_path / "a.ome.tif", noise((3, 20, 30)), photometric="minisblack", metadata=about
+    )
+    meta = open_source(tmp_path / "a.ome.tif").meta
+    assert (meta.rgb, meta.channel_names) == (False, names)
+
+
+def test_the_image_is_not_a_larger_reduced_page_nor_passed_over_for_its_name(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
+        tiff.write(RGB, metadata=None)
+        tiff.write(TISSUE, subfiletype=1, metadata=None)
+    np.testing.assert_array_equal(pixels(tmp_path / "a.tif"), planes(RGB))
+    with tifffile.TiffWriter(tmp_path / "b.ome.tif") as tiff:
+        tiff.write(RGB, metadata={"Name": "preview"})
+        tiff.write(TISSUE, metadata={"Name": "Label-free scan"})
+    np.testing.assert_array_equal(pixels(tmp_path / "b.ome.tif"), planes(TISSUE))
+
+
+def test_an_ome_tiff_described_by_a_companion_file(tmp_path):
+    stack, uuid = noise((3, 20, 30), "u2"), "urn:uuid:00000000-0000-4000-8000-000000000001"
+    schema = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+    head = f'<?xml version="1.0"?><OME xmlns="{schema}" UUID="{uuid}">'
+    pointer = f'{head}<BinaryOnly MetadataFile="a.companion.ome" UUID="{uuid}"/></OME>'
+    tifffile.imwrite(
+        tmp_path / "a.tif", stack, photometric="minisblack", description=pointer, metadata=None
+    )
+    with pytest.raises(InputError, match="ome, which describes it"):
+        open_source(tmp_path / "a.tif")
+    (tmp_path / "a.companion.ome").write_text(
+        f'{head}<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" '
+        'SizeX="30" SizeY="20" SizeZ="3" SizeC="1" SizeT="1"><Channel ID="Channel:0:0"/>'
+        f'<TiffData PlaneCount="3"><UUID FileName="a.tif">{uuid}</UUID></TiffData>'
+        "</Pixels></Image></OME>"
+    )
+    assert open_source(tmp_path / "a.tif").meta.axes == "zyx"
+    np.testing.assert_array_equal(pixels(tmp_path / "a.tif")[0], stack)

@@ -9,7 +9,7 @@ from PIL import Image as Picture
 from tests.io.filming import film, load, look, rms, scene
 from tilegraph.errors import InputError
 from tilegraph.io.open import open_source
-from tilegraph.io.video import open_video
+from tilegraph.io.video import frame_files, open_video
 
 KINDS = {
     "a.mp4": {"options": {"movflags": "faststart"}},
@@ -185,3 +185,10 @@ def test_a_real_clip(data):
     image = load(path)
     assert (image.meta.shape, image.meta.warnings) == ((120, 144, 176), ())
     assert rms(frames_of(image), look(path).rgb) < 2
+
+
+@pytest.mark.parametrize("stems", [["t_0.25", "t_0.5", "t_1"], ["cam1.2", "cam1.9", "cam1.10"]])
+def test_frames_named_by_time_or_by_count_are_in_order(tmp_path, stems):
+    for stem in stems:
+        (tmp_path / f"{stem}.png").touch()
+    assert [file.stem for file in frame_files(tmp_path)] == stems

@@ -128,3 +128,14 @@ def test_info(tmp_path):
     facts = json.loads(CliRunner().invoke(info, [str(tmp_path / "a.npy"), "--json"]).output)
     assert (facts["axes"], facts["shape"], facts["mpp"]) == ("zyx", [9, 20, 30], None)
     assert "--axes" in facts["warnings"][0]
+
+
+def test_channel_colours_and_labels_survive_a_copy(tmp_path):
+    about = {"axes": "CYX", "Channel": {"Name": ["a", "b"], "Color": [65535, -65281]}}
+    tifffile.imwrite(tmp_path / "a.ome.tif", noise((2, 20, 30)), metadata=about)
+    first = run("convert", tmp_path / "a.ome.tif", tmp_path / "a.zarr", labels=noise((20, 30))).path
+    bare = run("convert", first, tmp_path / "b.tif")
+    assert open_source(bare.path).meta.channel_colors == ("0000FF", "FFFF00")
+    assert "add --labels" in bare.summary["warnings"][0]
+    assert not run("convert", first, tmp_path / "b.zarr", labels=first).summary["warnings"]
+    np.testing.assert_array_equal(pixels(tmp_path / "b.zarr/labels/labels")[0, 0], noise((20, 30)))

@@ -11,7 +11,8 @@ from skimage import data
 from skimage.metrics import peak_signal_noise_ratio as psnr
 
 import tilegraph as tg
-from tests.running import assert_identical, run, tiled, whole
+from tests.io.filming import film
+from tests.running import assert_identical, pixels, run, tiled, whole
 from tilegraph.graphs.lattice import window_offsets
 from tilegraph.graphs.patches import PatchWeights
 from tilegraph.region import Region
@@ -195,3 +196,45 @@ def test_kmeans_finds_noisy_shapes_to_the_pixel():
     for levels in (0, 2):
         labels = tiled("kmeans", noisy(truth * 60, 12), classes=3, levels=levels)
         assert np.mean(labels[0, 0] == truth) > 0.997
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_grey_stored_as_colour_is_denoised_as_well_as_grey(method):
+    clean = PHOTO[..., 1]
+    grey = tg.denoise(noisy(clean), method=method)
+    colour = tg.denoise(np.dstack([noisy(clean)] * 3), method=method, channel_axis=-1)
+    assert psnr(clean, colour[..., 0]) > psnr(clean, grey) - 0.1
+
+
+@pytest.mark.parametrize("fill", [100, np.nan, -3.4e38])
+@pytest.mark.parametrize("method", METHODS)
+def test_padding_and_missing_pixels_do_not_hide_the_noise(method, fill):
+    clean, image = PHOTO[..., 1], noisy(PHOTO[..., 1]).astype(np.float32)
+    gone = np.random.default_rng(1).random(clean.shape) < 0.1 * np.isnan(fill)
+    gone[:40] = True
+    image[gone] = fill
+    result = tg.denoise(image, method=method)
+    np.testing.assert_allclose(result[:20], fill, rtol=0.02)
+    assert np.std((result - clean)[~gone]) < 15  # of 25
+
+
+def test_a_clean_drawing_is_not_taken_for_noise():
+    drawing = np.full((128, 128), 90, np.uint8)
+    drawing[np.hypot(*np.mgrid[-64:64, -64:64]) < 40], drawing[:9, :9], drawing[-9:] = 160, 0, 255
+    assert psnr(drawing, tg.denoise(drawing) + 0.01, data_range=255) > 50
+
+
+def test_noise_in_the_subsampled_colour_of_a_video_is_removed(tmp_path):
+    clean = np.stack([PHOTO[t : t + 96, :96] for t in range(5)])
+    grain = np.random.default_rng(0).normal(0, 16, (5, 48, 48, 3)).repeat(2, 1).repeat(2, 2)
+    grain -= grain @ np.array([[0.299], [0.587], [0.114]])
+    grainy = noisy(clean + grain, 0) + 0.0 + np.random.default_rng(1).normal(0, 12, (5, 96, 96, 1))
+    film(tmp_path / "in.mkv", noisy(grainy, 0), codec="ffv1")
+    result = pixels(run("denoise", tmp_path / "in.mkv", tmp_path / "out.zarr").path)
+    assert psnr(clean, np.moveaxis(result, 0, -1)) > 29
+
+
+def test_simplify_leaves_no_ghost_across_a_cut():
+    shots = np.stack([PHOTO[:64, :64]] * 3 + [PHOTO[90:154, 90:154]] * 3)
+    joined, alone = (whole("simplify", shots, "tyxc", frames=n) for n in (5, 1))
+    assert np.abs(joined[:, 2].astype(int) - alone[:, 2]).mean() < 4

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 import shapely
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
+from PIL import Image, ImageDraw
 from scipy import ndimage
 from skimage import data
 from skimage.measure import label
 
 import tilegraph as tg
 from tests.running import assert_identical, pixels, run, tiled, whole
+from tests.steps.slides import layout, slide
 
 PHOTO = data.astronaut()[20:170, 150:320]
 VIDEO = np.stack([PHOTO[t : t + 70, :80] for t in range(8)])
@@ -182,3 +183,46 @@ def test_enhancing_doubles_texture_and_draws_no_rims():
     assert result[:, 20:80].std(0).mean() == pytest.approx(2 * texture.std(), rel=0.15)
     profile = result.mean(0)
     assert max(np.ptp(profile[:100]), np.ptp(profile[100:])) < 1.3  # a hundredth of the step
+
+
+@pytest.mark.parametrize(
+    ("paper", "suffix"), [("white", "png"), ("black", "png"), ("white", "jpg")]
+)
+def test_soft_strokes_give_one_class_for_each_ink(tmp_path, paper, suffix):
+    large = Image.new("RGB", (800, 600), paper)
+    ImageDraw.Draw(large).line([(120, 150), (200, 175)], "red", 12)
+    ImageDraw.Draw(large).line([(40, 470), (360, 500)], "blue", 12)
+    large.reduce(4).save(file := tmp_path / f"seeds.{suffix}", quality=92)
+    labels = whole("propagate", SCENE, seeds=file, likeness=0.5)[0, 0]
+    assert labels.max() == 2
+    assert np.mean((labels == 2) == GLANDS) > 0.98
+
+
+def test_a_faint_dot_beside_long_strokes_keeps_its_class():
+    layer = np.zeros((*GLANDS.shape, 4), np.uint8)
+    layer[135:], layer[40, 40] = (255, 0, 0, 100), (0, 255, 0, 100)
+    assert whole("propagate", SCENE, seeds=layer)[0, 0, [40, 140], 40].tolist() == [1, 2]
+
+
+def test_an_annotation_inside_a_later_one_is_kept(tmp_path):
+    boxes = {"inner": shapely.box(30, 30, 50, 50), "outer": shapely.box(0, 0, 120, 120)}
+    features = [
+        {
+            "type": "Feature",
+            "geometry": box.__geo_interface__,
+            "properties": {"classification": {"name": name}},
+        }
+        for name, box in boxes.items()
+    ]
+    (file := tmp_path / "seeds.geojson").write_text(json.dumps(features))
+    assert whole("propagate", SCENE, seeds=file)[0, 0, [40, 100], 40].tolist() == [1, 2]
+
+
+def test_flat_seeds_are_refused_for_time_and_z():
+    with pytest.raises(tg.InputError, match="both time and z"):
+        whole("distance", np.zeros((2, 3, *SEEDS.shape), np.uint8), "tzyx", seeds=SEEDS)
+
+
+def test_two_regions_of_a_slide_are_its_tissue_and_its_glass():
+    ids = whole("regions", slide(), size=6, count=2)[0, 0]
+    assert np.mean((ids == 2) == layout()[0]) > 0.98

@@ -154,3 +154,29 @@ def test_the_cmu_epidermis_is_separate_nuclei_and_the_label_is_not_copied(data, 
     sizes = {Image.open(io.BytesIO(picture)).size for picture in pictures}
     assert sizes == {(1110, 1484), (384, 384), (599, 800)}  # overview, crops and density
     assert len(list(result.path.iterdir())) == 6
+
+
+@pytest.mark.parametrize("name", ["6_2", "22_2"])
+def test_the_positive_fraction_of_real_ki67_holds_under_stain_strength(data, tmp_path, name):
+    image = np.asarray(Image.open(data / f"tissue/ki67/images/{name}.png").convert("RGB"))
+    white = np.quantile(image, 0.99, (0, 1))
+    stained = {s: np.uint8(np.minimum(white * (image / white) ** s, 255)) for s in (0.5, 1, 1.25)}
+    fractions = [
+        run("slide", picture, tmp_path / str(strength), mpp=0.25).summary["positive_fraction"]
+        for strength, picture in stained.items()
+    ]
+    assert_allclose(fractions, fractions[1], atol=0.1)
+
+
+def test_a_grey_slide_gets_no_positive_fraction(tmp_path):
+    summary = run("slide", slide()[..., 0], tmp_path / "out", mpp=0.5).summary
+    assert (summary["nuclei"], summary["positive_fraction"]) == (COUNT, None)
+    assert "no colour" in summary["warnings"][0]
+
+
+def test_channels_are_taken_by_their_names(tmp_path):
+    about = {"axes": "CYX", "Channel": {"Name": ["Blue", "Green", "Red"]}}
+    planes = slide("ihc").transpose(2, 0, 1)[::-1]
+    tifffile.imwrite(tmp_path / "a.ome.tif", planes, photometric="minisblack", metadata=about)
+    summary = run("slide", tmp_path / "a.ome.tif", tmp_path / "out", mpp=0.5).summary
+    assert (summary["nuclei"], summary["positive"]) == (COUNT, COUNT // 4)

@@ -229,3 +229,31 @@ def test_the_mask_of_a_marked_slide_ignores_the_tiling(tmp_path, mpp):
         masks.append(context.findings.products[Tissue].mask.read_all())
     assert 0.1 < masks[0].mean() < layout()[0].mean() - 0.05
     assert_identical(*masks)
+
+
+@pytest.mark.parametrize("padding", [0, 190])
+def test_padding_is_no_tissue_and_takes_none_away(padding):
+    image = np.full((700, 900, 3), padding, np.uint8)
+    image[100:600, 100:400], image[100:600, 400:800] = (
+        GLASS,
+        samples.immunohistochemistry()[:500, :400],
+    )
+    expected = np.zeros(image.shape[:2], bool)
+    expected[100:600, 400:800] = True
+    assert overlap(found(image), expected) > 0.95
+
+
+def test_masks_as_paint_programs_save_them(tmp_path):
+    left = np.indices(slide().shape[:2])[1] < 100
+    palette = Picture.fromarray(np.uint8(~left))
+    palette.putpalette([255, 255, 255, 0, 0, 0])
+    palette.save(tmp_path / "palette.png")
+    Picture.fromarray(np.uint8(left[..., None] * [0, 0, 0, 255])).save(tmp_path / "paint.png")
+    for name in ("palette", "paint"):
+        result = run("slide", slide(), tmp_path / name, mpp=0.5, mask=tmp_path / f"{name}.png")
+        assert result.summary["tissue_fraction"] == left.mean()
+    (line := tmp_path / "line.geojson").write_text(
+        '{"type":"LineString","coordinates":[[0,0],[9,9]]}'
+    )
+    with pytest.raises(InputError, match="no closed outline"):
+        run("slide", slide(), tmp_path / "line", mask=line)

@@ -108,10 +108,14 @@ def test_a_leveling_satisfies_its_inequalities(graph, q):
     assert g.std() < f.std()
 
 
-def test_two_textures_of_equal_mean_are_told_apart():
-    inside = np.hypot(*np.mgrid[-160:160, -160:160]) < 100
+@pytest.mark.parametrize("names", [("brick", "grass"), ("brick", "gravel")])
+@pytest.mark.parametrize(
+    "inside", [np.hypot(*np.mgrid[-160:160, -160:160]) < 100, np.arange(320) < 160]
+)
+def test_two_textures_of_equal_mean_are_told_apart(names, inside):
     first, second = (
-        image[:320, :320] - image[:320, :320].mean() for image in (data.brick(), data.grass())
+        image[:320, :320] - image[:320, :320].mean()
+        for image in (getattr(data, n)() for n in names)
     )
     labels = whole("spectral", np.float32(np.where(inside, first, second)))[0, 0]
     assert max(np.mean((labels == n) == inside) for n in (1, 2)) > 0.95
@@ -164,3 +168,32 @@ def test_a_mesh_keeps_its_faces_and_colours(tmp_path):
 @pytest.mark.parametrize(("name", "count"), [("spot.obj", 2930), ("noisy_girl_skate.ply", 95_998)])
 def test_real_meshes(data, tmp_path, name, count):
     assert run("denoise", data / "meshes" / name, tmp_path / name).summary["vertices"] == count
+
+
+def test_a_filled_hole_becomes_opaque():
+    image = np.dstack([PHOTO, 255 - 255 * HOLES])
+    assert (whole("inpaint", image, mask=HOLES, graph="local")[3] == 255).all()
+
+
+def test_nan_beside_a_hole_is_not_filled_from_and_stays():
+    image = np.float32(np.indices(HOLES.shape)[1] > 90) * 100
+    image[:, :40], image[55:75, 50:55] = 100, np.nan
+    filled = whole("inpaint", image, mask=HOLES, graph="local")
+    assert_identical(tiled("inpaint", image, mask=HOLES, graph="local"), filled)
+    assert_allclose(filled[0, 0, 58:70, 55:72], 0, atol=0.01)
+    for step, options in (("inpaint", {"mask": HOLES}), ("simplify", {"graph": "regions"})):
+        assert_array_equal(np.isnan(whole(step, image, **options)[0, 0]), np.isnan(image))
+
+
+@pytest.mark.parametrize(("dtype", "gain"), [("u2", 16), ("f4", 1), ("f4", 1 / 255)])
+def test_colorize_follows_the_range_in_use(dtype, gain):
+    grey = PHOTO[..., 1]
+    coloured = whole("colorize", (grey.astype(dtype) * gain).astype(dtype), seeds=STROKES) / gain
+    assert_allclose(coloured.clip(0, 255), whole("colorize", grey, seeds=STROKES), atol=2)
+
+
+@on_each_graph
+def test_an_opening_never_raises_and_a_closing_never_lowers(graph):
+    values = signal(graph)[0]
+    assert (tg.solvers.morph(values, graph, "open", q=2) <= values).all()
+    assert (tg.solvers.morph(values, graph, "close", q=2) >= values).all()

@@ -165,3 +165,31 @@ def test_a_signal_stops_every_input(tmp_path):
     done, unchanged, *rest = batch("in")
     assert (done + unchanged, rest) == (150, [0, 0])
     assert min(done, unchanged) > 3
+
+
+def test_a_second_folder_s_equal_name_keeps_the_first_result():
+    save("a/x.png", 1), save("b/x.png", 2)
+    assert batch("a") == batch("b") == [1, 0, 0, 0]
+    assert batch("*/x.png") == [0, 2, 0, 0]
+    assert len({row["output"] for row in table()}) == 2
+
+
+def test_inputs_may_lie_in_the_output_folder_and_beside_other_files():
+    save("out/x.png"), save("out/more/y.png")
+    for name in ("summary.json", "z.dcm"):
+        with open(f"out/more/{name}", "w") as file:
+            file.write("{}")
+    assert batch("out") == [2, 0, 1, 0]
+    assert batch("out") == [0, 2, 1, 0]
+    with pytest.raises(InputError, match="save it as CSV"):
+        batch("out/more/summary.json")
+
+
+def test_rows_may_give_a_required_file_and_are_redone_when_it_changes():
+    save("x.png")
+    with open("list.csv", "w") as file:
+        file.write("slide,image,seeds\ncase 1,x.png,seeds.png\n")
+    for column, outcome in ((3, [1, 0, 0, 0]), (None, [0, 1, 0, 0]), (9, [1, 0, 0, 0])):
+        if column:
+            Image.fromarray(np.uint8(np.indices((20, 30))[1] == column)).save("seeds.png")
+        assert batch("list.csv", "distance") == outcome

@@ -9,6 +9,7 @@ from ome_zarr_models.v05.image_label import ImageLabel
 
 import tilegraph as tg
 from tests.running import assert_identical, pixels, run
+from tests.steps.slides import slide
 from tilegraph.engine.pool import InlinePool
 
 SUFFIXES = pytest.mark.parametrize("suffix", [".zarr", ".tif"])
@@ -133,3 +134,31 @@ def test_alpha_passes_a_filter_unchanged(tmp_path):
     assert_identical(
         pixels(result.path)[:, 0].transpose(1, 2, 0), np.dstack([colour, image[..., 3]])
     )
+
+
+def test_a_blank_result_replaces_an_old_one(tmp_path):
+    run("slide", slide(), tmp_path / "out", mpp=0.5)
+    blank = run("slide", slide() * 0 + 240, tmp_path / "out", mpp=0.5, overwrite=True)
+    assert not blank.array("classes").any().compute()
+
+
+def test_a_side_output_never_replaces_an_input(tmp_path):
+    points = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": [x, 9]},
+            "properties": {"classification": {"name": f"at {x}"}},
+        }
+        for x in (9, 99)
+    ]
+    (seeds := tmp_path / "case.geojson").write_text(text := json.dumps(points))
+    with pytest.raises(tg.InputError, match="would replace the input"):
+        run(
+            "propagate", slide(), tmp_path / "case.zarr", seeds=seeds, outlines=True, overwrite=True
+        )
+    assert seeds.read_text() == text
+
+
+def test_an_output_may_not_become_a_frame_of_its_input(source):
+    with pytest.raises(tg.InputError, match="would become a frame"):
+        run("convert", source.parent, source.parent / "out.tif")

@@ -11,6 +11,8 @@ from tilegraph.engine.progress import Progress, Watcher
 
 log = logging.getLogger("tilegraph")
 _LINE_SECONDS = 10
+# These log tracebacks of a lost connection, which our own error explains.
+_NOISY = "tornado.application", "distributed.batched", "distributed.client"
 
 
 class _Handler(logging.Handler):
@@ -79,6 +81,8 @@ def watching(*, quiet: bool) -> Iterator[Watcher | None]:
     terminal = sys.stderr.isatty()
     handler = _Handler(timed=not terminal)
     log.addHandler(handler)
+    for name in _NOISY:
+        logging.getLogger(name).disabled = True
     log.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
         if quiet or not terminal:

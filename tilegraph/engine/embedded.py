@@ -27,6 +27,8 @@ CONFIG = {
 # With dask's own setting, glibc returns each freed array to the system, which halves a worker's speed.
 MALLOC = {"MALLOC_TRIM_THRESHOLD_": 64 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
 _SPAWN = "distributed.nanny.pre-spawn-environ"
+# Ctrl-C reaches every process of the terminal; the driver alone should answer it.
+_DEAF = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _HTTP = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}  # dask always opens this port
 
 
@@ -56,6 +58,7 @@ def embedded_client(cores: int, processes: int) -> Iterator[Client]:
                 "memory_limit": 0,
                 "silence_logs": logging.CRITICAL,
                 **link,
+                **({"preload": [_DEAF]} if processes else {}),
             },
         }
         for number in range(count)

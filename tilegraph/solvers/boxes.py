@@ -22,7 +22,7 @@ def boxes(wanted: np.ndarray, margin: int) -> Iterator[Box]:
     bands = max(1, round(len(inside) / max(_ROWS * margin, _LEAST_ROWS)))
     top = 0
     for band in np.array_split(inside, bands):
-        for left, right in _spans(band.max(0), 2 * margin):
+        for left, right in _spans(band.max(0, initial=False), 2 * margin):
             for first, stop in _spans(band[:, left:right].max(1), 2 * margin):
                 y, height, width = top + first, stop - first, right - left
                 yield Box(

@@ -4,6 +4,7 @@ import numpy as np
 
 _FEW = 32  # a drawing with more colours than this is soft, or compressed
 _SAME, _BLEND = 40, 75  # in such a one: the least distance of a broad ink, and of a thin one
+_DULLED = 0.4
 _EXACT = 6  # the same in any other
 
 
@@ -28,12 +29,11 @@ def find_inks(
             break
         # Of thin strokes the purest colour is the ink, unless it is a stray.
         new = int(np.argmax(wide * pixels if wide.any() else thin * off * np.minimum(pixels, 4)))
-        for old in chosen:
-            way = points[new] - points[old]
-            along = ((points - points[old]) @ way / (way @ way)).clip(0, 1)
-            off = np.minimum(
-                off, np.linalg.norm(points - points[old] - along[:, None] * way, axis=1)
-            )
+        # JPEG keeps less of a thin stroke's colour than of its darkness.
+        for other in [*points[chosen], *[_DULLED * points[new]] * soft]:
+            way = points[new] - other
+            along = ((points - other) @ way / max(way @ way, 1)).clip(0, 1)
+            off = np.minimum(off, np.linalg.norm(points - other - along[:, None] * way, axis=1))
         gaps = np.minimum(gaps, np.linalg.norm(points - points[new], axis=1))
         chosen.append(new)
         if len(chosen) > 256:

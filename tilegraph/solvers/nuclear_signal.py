@@ -11,10 +11,11 @@ from tilegraph.solvers.clustering import kmeans
 from tilegraph.solvers.stains import Colour, Stains, densities, is_brown
 
 _WEIGHTS = {"he": (1, -0.1, 0), "ihc": (0.8, 0, 0.2)}  # of the red, green and blue densities
-# In optical density, the least contrast that is taken for that of nuclei. Without eosin, the ground
-# holds faint ghosts of cells that would otherwise set the scale.
-_FAINTEST = {"he": 0.06, "ihc": 0.14}
-_OPAQUE = 0.6  # blue light; haematoxylin lets more through, and dense DAB has no hue
+_FAINTEST = 0.06  # in optical density, the least contrast that is taken for that of nuclei
+# Without eosin, the ground holds faint ghosts of cells that would otherwise set the scale. So the
+# contrast is at least these shares of the signal's quantiles, whatever the stain's strength.
+_GHOSTS = {0.997: 0.12, 0.9: 0.5}
+_OPAQUE = 4.3  # times that, in blue light; haematoxylin lets more through, and dense DAB has no hue
 _GRAIN = 0.75  # micrometres; finer detail does not set the scale
 
 
@@ -54,15 +55,17 @@ def fit_signal(
         _WEIGHTS[stains.kind] if nuclear_dab else tuple(stains.unmixing[0] * stains.haematoxylin[0])
     )
     plain = Signal(stains.glass, weights)
-    if both:  # the scale is the counterstain's, or pale negative nuclei would be lost
-        density = densities(windows, stains.glass)
-        brown = (is_brown(density) & (density[2] > _FAINTEST["ihc"])) | (density[2] > _OPAQUE)
-        clear = inside & ~ndimage.maximum_filter(brown, 2 * round(1 / mpp) + 1, axes=(1, 2))
-        inside = clear if clear.sum() > inside.sum() / 10 else inside
     if not inside.any():
         return plain
-    raw = ndimage.gaussian_filter(plain(windows), _GRAIN / mpp, axes=(1, 2))[inside]
-    steps, counts = np.unique(np.rint(500 * raw), return_counts=True)
+    raw = ndimage.gaussian_filter(plain(windows), _GRAIN / mpp, axes=(1, 2))
+    faintest = _FAINTEST
+    if stains.kind == "ihc":
+        faintest = max(faintest, *(s * np.quantile(raw[inside], q) for q, s in _GHOSTS.items()))
+    if both:  # the scale is the counterstain's, or pale negative nuclei would be lost
+        density = densities(windows, stains.glass)
+        brown = (is_brown(density) & (density[2] > faintest)) | (density[2] > _OPAQUE * faintest)
+        clear = inside & ~ndimage.maximum_filter(brown, 2 * round(1 / mpp) + 1, axes=(1, 2))
+        inside = clear if clear.sum() > inside.sum() / 10 else inside
+    steps, counts = np.unique(np.rint(500 * raw[inside]), return_counts=True)
     centres = kmeans(steps / 500, 2, counts).ravel()
-    contrast = max(centres[-1] - centres[0], _FAINTEST[stains.kind])
-    return Signal(stains.glass, weights, centres[0], contrast)
+    return Signal(stains.glass, weights, centres[0], max(centres[-1] - centres[0], faintest))

@@ -23,6 +23,7 @@ _NEUTRAL, _PADDED = (
     2,
     0.95,
 )  # padding is grey within so many levels, and this much darker than glass
+_UNLIT = 16  # as round an eyepiece, where a camera adds its noise
 _NUCLEUS = 10  # micrometres
 _BAND, _SETTLING, _ALIKE = 2, 3, 20.0  # pixels, iterations, grey levels
 REFINE_REACH = 2 * _SMOOTHING + _BAND + _SETTLING
@@ -66,6 +67,7 @@ class TissueFinder:
         radius = self._radius
         blank = ~border_band(rgb, radius).any(0) & (rgb.max(0) - rgb.min(0) <= _NEUTRAL)
         blank &= rgb.max(0) < _PADDED * min(self.glass.colour)
+        blank |= erode(rgb.max(0) < _UNLIT, radius)
         if not blank.any() or self.glass.grey:
             return np.zeros_like(blank)
         return border_band(blank, radius + 1) | blank

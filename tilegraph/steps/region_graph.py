@@ -82,10 +82,14 @@ class RegionGraph:
         """The input with each region in one colour; missing pixels stay missing."""
         meta = context.meta
         flat = self.paint(colours, meta.shape)
+
+        def where_known(_: Tile, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+            return np.where(is_known(old), new, old)
+
         if meta.dtype.kind == "f":
             flat = context.engine.map(
                 "paint",
-                lambda _, new, old: np.where(is_known(old), new, old),
+                where_known,
                 [flat, context.raster],
                 context.out(meta),
             )

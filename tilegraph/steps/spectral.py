@@ -1,18 +1,21 @@
 """`spectral`: key points, embedded and clustered once for the whole image, then propagated."""
 
+from functools import partial
+
 import numpy as np
 from pydantic import Field
 
-from tilegraph.engine import Out, Tile, descend, sample_pixels
+from tilegraph.engine import Engine, Out, Tile, descend, sample_pixels
 from tilegraph.engine.sizing import Needs
 from tilegraph.graphs.builders import knn
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.raster import Raster
-from tilegraph.io.views import halved_shape
+from tilegraph.io.views import Mapped, halved_shape
 from tilegraph.region import Region
 from tilegraph.solvers import wavelet
 from tilegraph.solvers.band import border_band, settle_band
 from tilegraph.solvers.clustering import kmeans, nearest
+from tilegraph.solvers.colour import mix
 from tilegraph.solvers.diffusion import diffusion_map
 from tilegraph.solvers.filters import blur, blur_reach
 from tilegraph.steps.base import Params, Step
@@ -21,7 +24,12 @@ from tilegraph.steps.labels import label_meta, numbered_classes
 from tilegraph.steps.units import standard_units
 
 _SCALES, _LEVEL = 3, 2  # textures are described by three wavelet scales, on every fourth pixel
-_KEYS, _NEIGHBOURS = 1000, 30
+_KEYS, _NEIGHBOURS = 1000, 150
+_APART, _WITHIN = (
+    3,
+    0.85,
+)  # of points this many scales apart, at least this share lie in one texture
+_STEADIEST = 0.02  # no feature is taken to vary less
 _COLOUR, _QUIET = 1.5, 0.02  # the weight of colour beside log energy; and the floor of that energy
 _BAND, _SETTLING = 2, 8
 
@@ -64,7 +72,9 @@ def spectral(context: Context, params: SpectralParams) -> Image:
         "coarse", (engine.tile[0], *(max(side // stride, 32) for side in engine.tile[1:]))
     )
     out = Out(np.float32, 2 * _SCALES + meta.channels)
-    features = small.map("describe", describe, halved_shape(meta.shape, _LEVEL), out)
+    features: Raster = small.map("describe", describe, halved_shape(meta.shape, _LEVEL), out)
+    whitening = _whitening(small, features, max(1, round(_APART * params.scale / stride)))
+    features = Mapped(features, partial(mix, whitening))
     keys = np.unique(sample_pixels(engine, "keys", features, _KEYS).T, axis=0)
     if len(keys) <= params.classes:
         raise context.refuse(f"is too small or too flat for {params.classes} classes")
@@ -89,13 +99,34 @@ def spectral(context: Context, params: SpectralParams) -> Image:
     )
 
 
+def _whitening(engine: Engine, features: Raster, apart: int) -> np.ndarray:
+    """The matrix that brings to 1 how features vary within a texture, as between nearby points."""
+
+    def steps(tile: Tile, block: np.ndarray) -> np.ndarray:
+        wide = tile.mirrored(block, apart)
+        here = wide[..., apart:-apart, apart:-apart]
+        across, down = wide[..., apart:-apart, 2 * apart :], wide[..., 2 * apart :, apart:-apart]
+        return np.concatenate([across - here, down - here])
+
+    out = Out(np.float32, 2 * features.channels)
+    stored = engine.map("steps", steps, [features], out, halo=(0, apart, apart))
+    sample = np.hstack(np.split(sample_pixels(engine, "step-sample", stored, 10 * _KEYS), 2))
+    sample, matrix = sample.astype(np.float64), np.eye(features.channels)
+    for _ in range(3):  # the largest steps cross a border
+        sizes = np.linalg.norm(matrix @ sample, axis=0)
+        within = sample[:, sizes <= np.quantile(sizes, _WITHIN)]
+        variances, axes = np.linalg.eigh(within @ within.T / within.shape[1])
+        matrix = (axes / np.sqrt(abs(variances) + _STEADIEST**2)).T
+    return matrix
+
+
 def _cluster(keys: np.ndarray, classes: int) -> np.ndarray:
     coordinates = diffusion_map(knn(keys, _NEIGHBOURS), classes - 1)
     return (nearest(coordinates.T, kmeans(coordinates, classes)) + 1).astype(np.uint8)
 
 
 def needs(meta: Meta, params: SpectralParams) -> Needs:
-    return Needs((0, params.reach, params.reach), 130 + 80 * meta.channels, 1, scratch=3, arrays=2)
+    return Needs((0, params.reach, params.reach), 130 + 80 * meta.channels, 1, scratch=9, arrays=3)
 
 
 STEP = Step(SpectralParams, spectral, needs, kind="analysis")

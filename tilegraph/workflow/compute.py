@@ -50,6 +50,10 @@ class Compute(ExitStack):
         super().__init__()
         if sum(map(bool, (options.cluster, options.scheduler, client))) > 1:
             raise InputError("--cluster, --scheduler and a client exclude each other")
+        if client is not None and getattr(client, "status", None) not in ("running", "connecting"):
+            raise InputError(
+                "client: should be a running dask Client; give an address as `scheduler`"
+            )
         self._options, self._client, self._given = options, client, pool
         self._profile = load_profile(options.cluster) if options.cluster else None
         self._remote = bool(client or options.scheduler or options.cluster)

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -119,6 +120,7 @@ def beside(manifest: Path, written: str) -> Path:
 def _name(path: Path, repeat: int = 0) -> str:
     key = (str(path) + "\0" * repeat).encode(errors="backslashreplace")
     stem = re.sub(r"[^\w-]+", "_", path.name.partition(".")[0]).strip("_-")[:60] or "input"
+    stem = os.fsdecode(stem.encode(sys.getfilesystemencoding(), "replace")).replace("?", "_")
     return f"{stem}-{hashlib.sha256(key).hexdigest()[:8]}"
 
 
