@@ -4,6 +4,8 @@ Usage: bench.py SLIDE [--only NAME ...] [--side N] [--folder DIR]. Run nothing b
 """
 
 import argparse
+import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -19,6 +21,7 @@ import eval_denoise
 import eval_nuclei
 import numpy as np
 import psutil
+import tifffile
 from mosaic import write_mosaic
 from PIL import Image
 from skimage.restoration import denoise_nl_means
@@ -52,7 +55,10 @@ class Bench:
         self, name: str, source: Path, *options: object, out: str = "out.zarr"
     ) -> tuple[float, float]:
         """Seconds from start to exit, and the peak of all its processes' memory in GB."""
-        with tempfile.TemporaryDirectory(dir=self.folder) as scratch:
+        with (
+            tempfile.TemporaryDirectory(dir=self.folder) as scratch,
+            tempfile.TemporaryFile() as said,
+        ):
             line = [
                 sys.executable,
                 "-m",
@@ -61,10 +67,11 @@ class Bench:
                 source,
                 Path(scratch, out),
                 "-q",
+                "--json",
                 *options,
             ]
             started, peak = time.perf_counter(), 0
-            process = psutil.Popen(list(map(str, line)))
+            process = psutil.Popen(list(map(str, line)), stdout=said)
             while process.poll() is None:
                 with suppress(psutil.Error):
                     peak = max(
@@ -73,11 +80,14 @@ class Bench:
                 time.sleep(0.1)
             if process.returncode:
                 raise SystemExit(f"{name} failed")
-            return time.perf_counter() - started, peak / 1e9
+            seconds = time.perf_counter() - started
+            said.seek(0)
+            self.said = json.load(said)
+            return seconds, peak / 1e9
 
     def segment(self) -> None:
         self.command("segment", self.slide, out="out")  # compiles
-        peer = 1 / best_seconds(lambda: eval_nuclei.baseline(self.sample, 0.5), 1)
+        peer = 1 / best_seconds(lambda: eval_nuclei.baseline(self.sample, 0.5), 2)
         for side in (10240, self.side):
             path, pixels = self.mosaic(side), side**2 / 1e6
             (full, *_), started = open_source(path).levels, time.perf_counter()
@@ -104,15 +114,33 @@ class Bench:
             "{:.0f} s, {:.2f} GB".format(*figures),
         )
 
+    def millions(self) -> None:
+        """Nuclei from a synthetic slide of dots 10 um apart, and regions from a fine grid."""
+        y, x = np.indices((640, 640)) % 10 - 4.5
+        dots = np.where(np.hypot(y, x)[..., None] < 3, (70, 40, 130), (225, 150, 195))
+        per_cm = {"resolution": (1e4, 1e4), "resolutionunit": "centimeter"}
+        tifffile.imwrite(small := self.folder / "dots.tif", np.uint8(dots), **per_cm)
+        write_mosaic(small, path := self.folder / "dots-32000.tif", 32000)
+        figures = self.command("segment", path, out="out")
+        row(
+            f"`segment`, {self.said['nuclei']:,} synthetic nuclei",
+            "{:.0f} s, {:.2f} GB".format(*figures),
+        )
+        figures = self.command("regions", self.mosaic(10240), "--size", 3, "--count", 1000)
+        row(
+            f"`regions`, {math.ceil(10240 / 3) ** 2:,} merged to 1,000",
+            "{:.0f} s, {:.2f} GB".format(*figures),
+        )
+
     def workers(self) -> None:
         one, threads, processes = (
             self.command(
-                "segment", self.mosaic(10240), "--workers", n, "--processes", p, out="out"
+                "segment", self.mosaic(self.side), "--workers", n, "--processes", p, out="out"
             )[0]
             for n, p in ((1, 0), (2, 0), (2, 2))
         )
         row(
-            "Two workers against one, 10240 x 10240",
+            f"Two workers against one, {self.side} x {self.side}",
             f"{one / threads:.2f} as threads, {one / processes:.2f} as processes",
         )
 
@@ -127,7 +155,9 @@ class Bench:
 
     def denoise(self) -> None:
         kernel = 1 / best_seconds(lambda: tg.denoise(self.sample, 10, channel_axis=-1))
-        rate = 10240**2 / 1e6 / self.command("denoise", self.mosaic(10240), "--workers", 2)[0]
+        rate = (
+            self.side**2 / 1e6 / self.command("denoise", self.mosaic(self.side), "--workers", 2)[0]
+        )
         tiles = dask.array.moveaxis(
             tg.open(self.mosaic(10240)).array()[:, :2048, :2048], 0, -1
         ).rechunk((1024, 1024, 3))
@@ -137,7 +167,7 @@ class Bench:
         )
         peer = 2048**2 / 1e6 / best_seconds(lambda: overlapped.compute(num_workers=2), 1)
         row(
-            "`denoise`, 10240 x 10240, file to zarr",
+            f"`denoise`, {self.side} x {self.side}, file to zarr",
             f"{rate:.2f} Mpx/s: {rate / kernel / 2:.0%} of two in-memory solves; "
             f"dask with scikit-image {peer:.2f}",
         )
@@ -214,7 +244,18 @@ class Bench:
             )
 
 
-NAMES = ["kernels", "start", "segment", "workers", "glass", "denoise", "engine", "regions", "video"]
+NAMES = [
+    "kernels",
+    "start",
+    "segment",
+    "workers",
+    "glass",
+    "millions",
+    "denoise",
+    "engine",
+    "regions",
+    "video",
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

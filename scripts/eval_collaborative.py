@@ -2,7 +2,7 @@
 
     python scripts/eval_collaborative.py DATA [--images N] [--sigma S] [--no-peer] [--video]
 
-Noise is Gaussian, rounded and clipped to 8 bits, and both methods are told its deviation. The
+Noise is Gaussian, rounded and clipped to 8 bits, and the methods are told its deviation. The
 process is held to one core and timed by CPU time. bm3d takes about half a minute an image.
 """
 
@@ -17,14 +17,13 @@ import numpy as np
 from natsort import natsorted
 from PIL import Image
 
+import tilegraph as tg
+
 Method = Callable[[np.ndarray, float], np.ndarray]  # on (frame, y, x, channel)
 
 
-def ours(noisy: np.ndarray, sigma: float, **options: int) -> np.ndarray:
-    from tilegraph.solvers.collaborative import collaborative
-
-    block = np.moveaxis(noisy, -1, 0).astype(np.float32)
-    return np.moveaxis(collaborative(block, sigma, **options), 0, -1)
+def ours(noisy: np.ndarray, sigma: float | None, **options: int) -> np.ndarray:
+    return tg.denoise(np.uint8(noisy), sigma, channel_axis=-1, method="collaborative", **options)
 
 
 def peer(noisy: np.ndarray, sigma: float) -> np.ndarray:
@@ -61,7 +60,7 @@ def compare(methods: dict[str, Method], cases: dict[str, list[Path]], sigma: flo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
-    parser.add_argument("--images", type=int, default=6, help="how many, evenly spread")
+    parser.add_argument("--images", type=int, default=9, help="how many, evenly spread")
     parser.add_argument("--sigma", type=float, default=25)
     parser.add_argument("--no-peer", action="store_true")
     parser.add_argument("--video", action="store_true", help="foreman and akiyo instead")
@@ -70,7 +69,10 @@ def main() -> None:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     ours(np.zeros((1, 16, 16, 3)), 1)  # compile
 
-    methods: dict[str, Method] = {"collaborative": ours}
+    methods: dict[str, Method] = {
+        "collaborative": ours,
+        "sigma estimated": lambda x, _: ours(x, None),
+    }
     if arguments.video:
         methods["frame by frame"] = partial(ours, frames=1)
         folders = sorted((arguments.data / "video").glob("*_cif"))

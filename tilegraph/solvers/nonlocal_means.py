@@ -64,30 +64,34 @@ def _accumulate(
                 continue
             span = start - max(shift, 0), stop - min(shift, 0)
             pair_weights(planes[d], planes[e], shift, width, span, settings, prior, work)
+            w = work[0]
             if e == d and planes.shape[1] == 4:
-                _add_colours(planes[d], work[0], shift, start, stop, sums[d - first])
+                _add_colours(planes[d], w, shift, start, stop, sums[d - first])
                 continue
-            for c in range(planes.shape[1]):
-                if e == d:
-                    total, w, back = (
-                        sums[d - first, c, start:stop],
-                        work[0, start:],
-                        work[0, start - shift :],
-                    )
-                    values, behind = planes[d, c, start + shift :], planes[d, c, start - shift :]
-                    for i in range(total.size):
-                        total[i] += w[i] * values[i] + back[i] * behind[i]
-                    continue
-                if forward:
-                    total, w = sums[d - first, c, start:stop], work[0, start:]
-                    values = planes[e, c, start + shift :]
-                    for i in range(total.size):
-                        total[i] += w[i] * values[i]
-                if backward:
-                    total, w = sums[e - first, c, start:stop], work[0, start - shift :]
-                    values = planes[d, c, start - shift :]
-                    for i in range(total.size):
-                        total[i] += w[i] * values[i]
+            if forward:
+                _add(planes[e], start + shift, w[start:], start, stop, sums[d - first])
+            if backward:
+                _add(planes[d], start - shift, w[start - shift :], start, stop, sums[e - first])
+
+
+@kernel
+def _add(f: np.ndarray, at: int, w: np.ndarray, start: int, stop: int, sums: np.ndarray) -> None:
+    """One end of the edges, whose other ends lie from `at` on."""
+    total = sums[-1, start:stop]
+    if len(f) == 4:
+        a, b, c = sums[0, start:], sums[1, start:], sums[2, start:]
+        x, y, z = f[0, at:], f[1, at:], f[2, at:]
+        for i in range(total.size):
+            weight = w[i]
+            a[i] += weight * x[i]
+            b[i] += weight * y[i]
+            c[i] += weight * z[i]
+            total[i] += weight
+        return
+    for channel in range(len(f)):
+        a, x = sums[channel, start:], f[channel, at:]
+        for i in range(total.size):
+            a[i] += w[i] * x[i]
 
 
 @kernel

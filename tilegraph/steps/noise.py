@@ -12,6 +12,7 @@ from tilegraph.steps.context import Context, is_known
 
 _WINDOW = 32
 _ROUNDING = 0.29  # the deviation that rounding to whole numbers adds
+_EVEN = 1.4
 _REPEATED = 1.7  # to a transform, noise in colour that is repeated 2 x 2 is this much stronger
 
 
@@ -74,7 +75,10 @@ def _noise(meta: Meta, sample: np.ndarray, extreme: np.ndarray) -> tuple[list[fl
         0 if grey else noise_level(c[:, ::step, ::step], clipped[:, ::step, ::step])
         for c in colours
     ]
-    return [noise_level(brightness, clipped), *noise], grey
+    noise.insert(0, noise_level(brightness, clipped))
+    # Texture inflates the estimate in brightness most, so noise that is nearly even is taken as even.
+    even = step == 1 and max(noise) < _EVEN * min(noise)
+    return [float(np.median(noise))] * 3 if even else noise, grey
 
 
 def pooled(values: np.ndarray) -> float:
