@@ -32,8 +32,11 @@ from tilegraph.engine import Engine, Out
 from tilegraph.engine.dask_pool import DaskPool
 from tilegraph.engine.embedded import embedded_client
 from tilegraph.engine.sweep import Runner
+from tilegraph.graphs.lattice import window_offsets
+from tilegraph.graphs.patches import PatchWeights
 from tilegraph.io.open import open_source
 from tilegraph.region import Region
+from tilegraph.solvers.nonlocal_means import nonlocal_means
 
 
 def row(measure: str, figure: str) -> None:
@@ -154,7 +157,12 @@ class Bench:
             row(title, f"{ours:.3g} {unit}: {ours / peer:.1f} times {name}")
 
     def denoise(self) -> None:
-        kernel = 1 / best_seconds(lambda: tg.denoise(self.sample, 10, channel_axis=-1))
+        planes = self.sample.transpose(2, 0, 1)[:, None].astype(np.float32, order="C") / 10
+        weights, whole = (
+            PatchWeights(window_offsets((0, 5, 5)), 3, 1, 2),
+            Region.of(planes.shape[1:]),
+        )
+        kernel = 1 / best_seconds(lambda: nonlocal_means(planes, weights, 0.3, whole))
         rate = (
             self.side**2 / 1e6 / self.command("denoise", self.mosaic(self.side), "--workers", 2)[0]
         )
@@ -168,7 +176,7 @@ class Bench:
         peer = 2048**2 / 1e6 / best_seconds(lambda: overlapped.compute(num_workers=2), 1)
         row(
             f"`denoise`, {self.side} x {self.side}, file to zarr",
-            f"{rate:.2f} Mpx/s: {rate / kernel / 2:.0%} of two in-memory solves; "
+            f"{rate:.2f} Mpx/s: {rate / kernel / 2:.0%} of the kernel on two cores; "
             f"dask with scikit-image {peer:.2f}",
         )
 

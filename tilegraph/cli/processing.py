@@ -9,6 +9,7 @@ import click
 from tilegraph.cli import ABOUT
 from tilegraph.cli.console import log, watching
 from tilegraph.cli.flags import choices_of, given, options_of
+from tilegraph.engine.resources import keep_freed_memory
 from tilegraph.errors import InputError
 from tilegraph.steps import load_step
 from tilegraph.workflow.checking import checked, flag
@@ -34,6 +35,10 @@ class ProcessingCommand(click.Command):
         self._shared = [*options_of(Options), JSON, _QUIET]
         params = [*own, *self._shared]
         super().__init__(name, callback=callback, params=params, help=ABOUT[name])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        keep_freed_memory()
+        return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, shared in (("Options", False), ("Options of every processing command", True)):

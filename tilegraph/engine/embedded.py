@@ -10,6 +10,8 @@ from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Worker
 from distributed.comm import inproc
 from threadpoolctl import threadpool_limits
 
+from tilegraph.engine.resources import MALLOC
+
 CONFIG = {
     # Results are a few bytes, so there is nothing to spill, and a paused worker would stay paused.
     "distributed.worker.memory.target": False,
@@ -24,8 +26,6 @@ CONFIG = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }
-# With dask's own setting, glibc returns each freed array to the system, which halves a worker's speed.
-MALLOC = {"MALLOC_TRIM_THRESHOLD_": 64 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
 _SPAWN = "distributed.nanny.pre-spawn-environ"
 # Ctrl-C reaches every process of the terminal; the driver alone should answer it.
 _DEAF = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"

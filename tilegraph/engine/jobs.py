@@ -16,7 +16,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ByteSize, ConfigDict, Field, field_validator
 
 from tilegraph.engine.dask_pool import DaskPool
-from tilegraph.engine.embedded import CONFIG, MALLOC
+from tilegraph.engine.embedded import CONFIG
+from tilegraph.engine.resources import MALLOC
 from tilegraph.errors import InputError, TilegraphError
 
 SUBMIT = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}

@@ -12,10 +12,34 @@ from tilegraph.io.paths import replacing
 
 
 def csv_lines(columns: Mapping[str, np.ndarray], digits: Mapping[str, int]) -> str:
-    """Rows of numbers and plain words, without a header. NaN is an empty cell."""
-    template = ",".join(f"%.{digits[name]}f" if name in digits else "%s" for name in columns) + "\n"
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return "".join(template % row for row in rows).replace(",nan", ",")
+    """Rows of numbers from 0 up and of plain words, without a header. NaN is an empty cell.
+
+    The characters are laid out as arrays: formatting row by row would hold the GIL for minutes.
+    """
+    parts = []
+    for name, column in columns.items():
+        if column.dtype.kind == "U":
+            parts.append(column.view(np.uint32).reshape(len(column), column.itemsize // 4).T)
+        else:
+            parts.append(_figures(column, digits.get(name, 0)))
+        parts.append(np.full((1, len(column)), ord(",")))
+    parts[-1][:] = ord("\n")
+    characters = np.concatenate(parts, dtype=np.uint8, casting="unsafe").T.ravel()
+    return characters[characters > 0].tobytes().decode()
+
+
+def _figures(column: np.ndarray, decimals: int) -> np.ndarray:
+    """(place, row) characters, with zero for those that are left out."""
+    known = np.isfinite(column)
+    rest = np.rint(np.where(known, column, 0) * 10.0**decimals).astype(np.int64)
+    places: list[np.ndarray] = []
+    while len(places) <= decimals or rest.any():
+        shown = known if len(places) <= decimals else rest > 0
+        rest, figure = np.divmod(rest, 10)
+        places.append((figure.astype(np.uint8) + ord("0")) * shown)
+    if decimals:
+        places.insert(decimals, known * np.uint8(ord(".")))
+    return np.stack(places[::-1])
 
 
 def spreadsheet(rows: Iterable[Iterable[Any]]) -> bytes:

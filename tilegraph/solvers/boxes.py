@@ -36,8 +36,9 @@ def boxes(wanted: np.ndarray, margin: int) -> Iterator[Box]:
 def _spans(wanted: np.ndarray, gap: int) -> list[tuple[int, int]]:
     """The stretches that are wanted, joined across any gap up to `gap`."""
     places = np.flatnonzero(wanted)
-    parts = np.split(places, np.flatnonzero(np.diff(places) > gap) + 1)
-    return [(int(part[0]), int(part[-1]) + 1) for part in parts if part.size]
+    breaks = np.flatnonzero(places[1:] - places[:-1] > gap)
+    firsts, lasts = [*places[:1], *places[breaks + 1]], [*places[breaks], *places[-1:]]
+    return [(int(first), int(last) + 1) for first, last in zip(firsts, lasts, strict=True)]
 
 
 def _slices(top: int, left: int, height: int, width: int) -> Slices:

@@ -1,6 +1,6 @@
 """The connected components of one plane, and exact integer sums over each."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,12 +49,10 @@ class Objects:
         _collect(self.runs, _unsigned(np.ascontiguousarray(plane)), _unsigned(out))
         return out
 
-    def sums(self, columns: Iterable[np.ndarray]) -> np.ndarray:
+    def sums(self, columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         """(object, column): the sum over each object of integers that are laid out as `pixels`."""
-        lengths = self.runs[:, 2] - self.runs[:, 1]
-        starts = np.cumsum(lengths) - lengths
-        by_run = [np.add.reduceat(column, starts, dtype=np.int64) for column in columns]
-        return sums_by_label(self.labels, self.count, by_run)
+        labels = self.labels.repeat(self.runs[:, 2] - self.runs[:, 1])
+        return sums_by_label(labels, self.count, columns)
 
     def moments(self, origin: tuple[int, int]) -> np.ndarray:
         """(object, 5): the sums of y, x, y y, x x and x y."""

@@ -1,7 +1,6 @@
 """What the tissue stage of `segment` hands on to the later ones."""
 
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 
@@ -47,11 +46,14 @@ def full_pixels(region: Region, level: int, shape: Triple) -> np.ndarray:
 def read_where(image: Raster, region: Region, wanted: np.ndarray) -> np.ndarray:
     """The region, decoded only in the blocks where the (y, x) plane `wanted` is set; else white."""
     out = np.full((image.channels, *region.shape), 255, image.dtype)
+    (_, _, left), (_, _, right), side = region.start, region.stop, _BLOCK[2]
+    edges = np.unique([left, *range(left - left % side + side, right, side), right])
     for row in region.pieces((1, _BLOCK[1], image.shape[2])):
-        pieces = row.pieces(_BLOCK)
-        for needed, run in groupby(pieces, lambda piece: wanted[piece.within(region)[1:]].any()):
-            if needed:
-                first, *rest = run
-                span = Region(first.start, (rest or [first])[-1].stop)
-                out[:, *span.within(region)] = image.read(span)
+        needed = np.maximum.reduceat(wanted[row.within(region)[1]].max(0), edges[:-1] - left) > 0
+        changes = np.flatnonzero(
+            np.concatenate([needed, [False]]) != np.concatenate([[False], needed])
+        )
+        for first, stop in edges[changes].reshape(-1, 2).tolist():
+            span = Region((*row.start[:2], first), (*row.stop[:2], stop))
+            out[:, *span.within(region)] = image.read(span)
     return out

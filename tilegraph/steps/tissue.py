@@ -2,6 +2,7 @@
 
 import math
 import operator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from tilegraph.engine.sizing import Needs
 from tilegraph.io.image import Meta
 from tilegraph.io.raster import Raster
 from tilegraph.io.views import Mapped
+from tilegraph.region import triple
 from tilegraph.solvers.glass import Glass, fit_glass, is_dark_field
 from tilegraph.solvers.labelling import AREA, BOTTOM, LEFT, RIGHT, SUMS, TOP
 from tilegraph.solvers.tissue import (
@@ -31,7 +33,7 @@ from tilegraph.steps.context import Context
 from tilegraph.steps.masks import open_mask
 from tilegraph.steps.slide import Tissue, full_pixels, read_where
 
-_SAMPLE = 100_000
+_SAMPLE, _TILE = 100_000, 1024
 _OVERVIEW = 1024  # pixels; a small image starts finer than `coarse_um`, to show about this many
 _OPEN_HOLE = 0.1  # of the image: the most that a hole may take if the image's edge cuts it
 _STAINED = 0.04  # the least stained share of a piece; fat has little more
@@ -53,7 +55,9 @@ class TissueParams(Params):
 
 
 def tissue(context: Context, params: TissueParams) -> None:
-    engine, meta = context.engine, context.meta
+    meta, (depth, *sides) = context.meta, context.engine.tile
+    # Its levels are small, and must still be shared among the workers.
+    engine = replace(context.engine, tile=triple([depth, *(min(side, _TILE) for side in sides)]))
     mpp, known = brightfield.pixel_size(context)
     slide = Pyramid(engine, brightfield.as_rgb(context))
     coarsest = brightfield.level_near(params.coarse_um, mpp)
