@@ -136,16 +136,17 @@ class Bench:
         )
 
     def workers(self) -> None:
-        one, threads, processes = (
-            self.command(
-                "segment", self.mosaic(self.side), "--workers", n, "--processes", p, out="out"
-            )[0]
-            for n, p in ((1, 0), (2, 0), (2, 2))
-        )
-        row(
-            f"Two workers against one, {self.side} x {self.side}",
-            f"{one / threads:.2f} as threads, {one / processes:.2f} as processes",
-        )
+        for name, out in (("segment", "out"), ("denoise", "out.zarr")):
+            one, threads, processes = (
+                self.command(
+                    name, self.mosaic(self.side), "--workers", n, "--processes", p, out=out
+                )[0]
+                for n, p in ((1, 0), (2, 0), (2, 2))
+            )
+            row(
+                f"`{name}`, {self.side} x {self.side}, two workers against one",
+                f"{one / threads:.2f} as threads, {one / processes:.2f} as processes",
+            )
 
     def kernels(self) -> None:
         eval_denoise.cv2.setNumThreads(1)
