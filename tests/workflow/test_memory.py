@@ -44,8 +44,7 @@ class Measuring:
     ],
 )
 def test_the_dry_run_bounds_a_task_s_memory_and_is_near_it(tmp_path, recipe, params):
-    small = {key: value[:200, :200] if value is SEEDS else value for key, value in params.items()}
-    run(recipe, IMAGE[:200, :200], tmp_path / "compiled.zarr", **small)
+    run(recipe, IMAGE, tmp_path / "first.zarr", tile=512, **params)  # compiling would count too
     pool, out = Measuring(), tmp_path / "out.zarr"
     steps = run(recipe, IMAGE, out, tile=512, dry_run=True, **params).summary["steps"]
     run(recipe, IMAGE, out, tile=512, pool=pool, **params)

@@ -18,6 +18,10 @@ _OPTIONS = {
     "protocol_whitelist": "none",
     "max_pixels": str(MAX_PIECE // 8),
 }
+# Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is told not to.
+_LENIENT: dict[str, Any] = (
+    {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
 _STILL_BRANDS = ("avif", "heic", "heix", "mif1")
 _MATROSKA = b"\x1a\x45\xdf\xa3"
 _SEAM = 256  # more bytes than Matroska puts between two packets
@@ -28,7 +32,7 @@ def opened(file: InputFile) -> Iterator[InputContainer]:
     with file.open() as handle:
         with blamed_on(file.name, "not a readable image or video"):
             try:
-                container = av.open(handle, "r", options=_OPTIONS, metadata_errors="replace")
+                container = av.open(handle, "r", options=_OPTIONS, **_LENIENT)
             except av.FFmpegError as error:
                 cause = shortfall(file) or "not an image or video in a format that is read"
                 raise InputError(f"{file.name}: {cause}") from error
