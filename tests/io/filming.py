@@ -28,7 +28,7 @@ def film(path, frames=None, codec="libx264", pix_fmt="yuv420p", **given):
     with av.open(str(path), "w", container_options=given.get("options", {})) as output:
         options = {"ffv1": {"level": "1"}, "mpeg4": {"qmax": "2"}}.get(codec, {})
         stream = output.add_stream(codec, 25, options, time_base=tick, pix_fmt=pix_fmt, **tags)
-        stream.height, stream.width = frames.shape[1:3]
+        stream.codec_context.height, stream.codec_context.width = frames.shape[1:3]
         if "turn" in given:
             stream.set_display_rotation(*given["turn"])
         if "aspect" in given:

@@ -65,7 +65,7 @@ class Decoding:
     def __init__(self, file: InputFile, container: InputContainer) -> None:
         self._file, self._container = file, container
         self.stream = picture_stream(container, file.name)
-        self.stream.thread_type = "SLICE"  # frame threads swallow errors
+        self.stream.codec_context.thread_type = "SLICE"  # frame threads swallow errors
         self._frames = self._damaged = self._shown = 0
         self._position = self._skipped = 0  # bytes
 
