@@ -44,17 +44,12 @@ class Sound:
             return output.add_stream_from_template(stream)
         self._encoded.add(stream.index)
         name = "aac" if mp4 else "flac"
-        rates = av.Codec(name, "w").audio_rates or [stream.codec_context.rate]
-        rate = min(
-            rates,
-            key=lambda rate: (
-                rate < stream.codec_context.rate,
-                abs(rate - stream.codec_context.rate),
-            ),
-        )
-        layout = f"{stream.codec_context.channels}c"  # the usual one for that many
+        given = stream.codec_context
+        rates = av.Codec(name, "w").audio_rates or [given.rate]
+        rate = min(rates, key=lambda rate: (rate < given.rate, abs(rate - given.rate)))
+        layout = f"{given.channels}c"  # the usual one for that many
         target: Any = output.add_stream(name, rate, layout=layout)
-        target.codec_context.bit_rate = _AAC_BITS * stream.codec_context.channels
+        target.codec_context.bit_rate = _AAC_BITS * given.channels
         return target
 
     def play_until(self, seconds: Fraction | None) -> None:
