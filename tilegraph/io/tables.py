@@ -14,7 +14,7 @@ from tilegraph.io.paths import replacing
 def csv_lines(columns: Mapping[str, np.ndarray], digits: Mapping[str, int]) -> str:
     """Rows of numbers from 0 up and of plain words, without a header. NaN is an empty cell.
 
-    The characters are laid out as arrays: formatting row by row would hold the GIL for minutes.
+    The characters are laid out as arrays: formatting row by row would hold the GIL throughout.
     """
     parts = []
     for name, column in columns.items():

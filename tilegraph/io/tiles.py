@@ -18,9 +18,8 @@ Layout = Literal["scratch", "0.4", "0.5"]
 """An intermediate, compressed for speed; or a level of an OME-Zarr of that version."""
 
 _CHUNK = 256  # viewers fetch whole chunks, and so does a halo
-_GREY_CHUNK = (
-    512  # labels compress so quickly that smaller chunks leave threads queuing for the GIL
-)
+# Labels compress so quickly that smaller chunks leave threads queuing for the GIL.
+_GREY_CHUNK = 512
 
 
 class TileArray(Raster):

@@ -6,7 +6,7 @@ from typing import Any
 from tilegraph.errors import InputError
 from tilegraph.io.image import Image, Meta
 
-_TIFF, _VIDEO = (".tif", ".tiff"), (".mp4", ".mkv")
+_TIFF, VIDEO = (".tif", ".tiff"), (".mp4", ".mkv")
 _MOST_THREADS = 8
 
 
@@ -21,7 +21,7 @@ def check_writable(path: Path, meta: Meta) -> None:
         from tilegraph.io.tiff_write import check_tiff
 
         check_tiff(path, meta)
-    elif suffix in _VIDEO:
+    elif suffix in VIDEO:
         from tilegraph.io.video import check_video
 
         check_video(path, meta)

@@ -17,6 +17,7 @@ from tilegraph.region import Region, Triple, triple
 from tilegraph.solvers.collaborative_groups import RADIUS, SPAN, find_groups, shrink_groups
 from tilegraph.solvers.collaborative_lanes import SIDE
 from tilegraph.solvers.colour import mix
+from tilegraph.solvers.filters import cosines
 
 _STEP = 4  # between the patches that get a group
 _FIRST, _SECOND = 16, 32  # patches in a group, in each pass
@@ -76,7 +77,7 @@ def collaborative(
     # An image narrower than a patch is mirrored, and repeated noise is that much stronger.
     repeats = np.prod([max(SIDE / side, 1) for side in bounds.shape[1:]])
     scale = sigmas[noisy, None, None, None] * np.float32(np.sqrt(repeats))
-    turn = _cosines(len(noisy))
+    turn = cosines(len(noisy))
     if opponent:
         turn, scale = turn * (sigmas.max() / sigmas)[:, None], np.full_like(scale, scale.max())
     with np.errstate(all="ignore"):  # what overflows is left as it was
@@ -158,17 +159,10 @@ def _filter(
     return np.divide(sums, weights, out=sums, where=weights > 0)
 
 
-def _cosines(size: int) -> np.ndarray:
-    """The orthonormal DCT: the Laplacian eigenvectors of a path."""
-    k = np.arange(size)
-    basis = np.cos(np.pi * k[:, None] * (k + 0.5) / size)
-    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
-
-
 @cache
 def _tables(*, wavelet: bool) -> np.ndarray:
     """The passes use different bases, so that the second does not confirm the first's errors."""
-    basis = _cosines(SIDE)
+    basis = cosines(SIDE)
     if wavelet:
         import pywt
 

@@ -65,6 +65,13 @@ def correlate_run(
                 sums[i] += p * a[i] + q * b[i]
 
 
+def cosines(size: int) -> np.ndarray:
+    """The orthonormal DCT: the Laplacian eigenvectors of a path."""
+    k = np.arange(size)
+    basis = np.cos(np.pi * k[:, None] * (k + 0.5) / size)
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
 def disc(radius: int) -> np.ndarray:
     return np.hypot(*np.mgrid[-radius : radius + 1, -radius : radius + 1]) < radius + 0.5
 

@@ -4,8 +4,8 @@ import numpy as np
 
 _FEW = 32  # a drawing with more colours than this is soft, or compressed
 _SAME, _BLEND = 40, 75  # in such a one: the least distance of a broad ink, and of a thin one
-_DULLED = 0.4
-_EXACT = 6  # the same in any other
+_EXACT = 6  # the latter in any other
+_DULLED = 0.4  # the share of its brightness that JPEG may leave to a thin stroke
 
 
 def find_inks(

@@ -57,10 +57,10 @@ def _rounds(
         close = close[np.random.default_rng(0).permutation(len(close))]
         close = close[np.argsort(costs[close], kind="stable")]
         pairs = _joins(u[close], v[close], sizes.astype(np.float64))
-        if criterion != "fixed" and len(pairs) <= graph.size // 10:
-            threshold *= _RISE
+        rise, few = (2, 0) if criterion == "fixed" else (_RISE, graph.size // 10)
+        if len(pairs) <= few:
+            threshold *= rise
         if not len(pairs):
-            threshold *= 2 if criterion == "fixed" else 1
             continue
         yield pairs
         groups = _renumbering(graph.size, pairs)
@@ -86,7 +86,6 @@ def _joins(u: np.ndarray, v: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     colours. A far larger region hardly changes, so it takes in all that choose it first.
     """
     seen, moved = np.zeros(len(sizes), np.bool_), np.zeros(len(sizes), np.bool_)
-    u, v = u.astype(np.int64), v.astype(np.int64)
     pairs, count = np.empty((len(sizes), 2), np.int64), 0
     for n in range(len(u)):
         host, guest = (u[n], v[n]) if sizes[u[n]] >= sizes[v[n]] else (v[n], u[n])

@@ -6,6 +6,8 @@ in noise, so choosing flat blocks keeps texture out without choosing quiet noise
 
 import numpy as np
 
+from tilegraph.solvers.filters import cosines
+
 _SIDES = 8, 4, 2  # smaller blocks only where missing pixels leave too few whole ones
 _FLATTEST = 0.1
 _FEWEST = 32
@@ -34,7 +36,7 @@ def noise_level(planes: np.ndarray, extreme: np.ndarray) -> float:
     blocks = blocks[varied & (clipped <= limit)]
     if not len(blocks):
         return 0.0
-    down, across = (_cosines(n) for n in blocks.shape[1:])
+    down, across = (cosines(n) for n in blocks.shape[1:])
     power = (down @ blocks @ across.T) ** 2
     order = np.add.outer(*(np.arange(n) for n in blocks.shape[1:]))
     high = order >= min(6, max(order.max() // 2, 1))
@@ -55,8 +57,3 @@ def _blocks_of(planes: np.ndarray, side: int) -> np.ndarray:
     tall, wide = min(height, side), min(width, side)
     whole = planes[:, : height - height % tall, : width - width % wide]
     return whole.reshape(-1, tall, width // wide, wide).swapaxes(1, 2).reshape(-1, tall, wide)
-
-
-def _cosines(size: int) -> np.ndarray:
-    basis = np.cos(np.pi / size * np.outer(np.arange(size), np.arange(size) + 0.5))
-    return basis / np.linalg.norm(basis, axis=1, keepdims=True)

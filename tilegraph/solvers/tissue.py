@@ -19,10 +19,8 @@ _GREY_LINE = 0.06
 _DULL = 0.3  # no broad area of tissue is this dense and yet colourless
 _SMOOTH = 0.12  # ink's density varies by less than this share, where nuclei make tissue's vary more
 _STREAKY, _VIVID = 0.4, 0.6  # the same for streaky and for vivid ink, over twice the width
-_NEUTRAL, _PADDED = (
-    2,
-    0.95,
-)  # padding is grey within so many levels, and this much darker than glass
+_NEUTRAL = 2  # padding is grey within so many levels
+_PADDED = 0.95  # and has less than this share of the brightness of glass
 _UNLIT = 16  # as round an eyepiece, where a camera adds its noise
 _NUCLEUS = 10  # micrometres
 _BAND, _SETTLING, _ALIKE = 2, 3, 20.0  # pixels, iterations, grey levels
@@ -64,12 +62,14 @@ class TissueFinder:
 
     def _void(self, rgb: np.ndarray) -> np.ndarray:
         """Black or grey that was never scanned. Being of one value, it needs no margin as ink does."""
-        radius = self._radius
-        blank = ~border_band(rgb, radius).any(0) & (rgb.max(0) - rgb.min(0) <= _NEUTRAL)
-        blank &= rgb.max(0) < _PADDED * min(self.glass.colour)
-        blank |= erode(rgb.max(0) < _UNLIT, radius)
-        if not blank.any() or self.glass.grey:
-            return np.zeros_like(blank)
+        if self.glass.grey:
+            return np.zeros(rgb.shape[1:], bool)
+        radius, high = self._radius, rgb.max(0)
+        blank = ~border_band(rgb, radius).any(0) & (high - rgb.min(0) <= _NEUTRAL)
+        blank &= high < _PADDED * min(self.glass.colour)
+        blank |= erode(high < _UNLIT, radius)
+        if not blank.any():
+            return blank
         return border_band(blank, radius + 1) | blank
 
     def _strokes(self, seen: Judgement) -> np.ndarray:

@@ -68,9 +68,8 @@ def inpaint(context: Context, params: InpaintParams) -> Image:
         context.warn("The mask marks nothing, so nothing was filled.")
     context.provide(Filled(asked))
     units, source = standard_units(context), context.raster
-    reach = params.exemplars(meta).reach
-    mask = _with_gaps(engine, source, asked, reach) if meta.dtype.kind == "f" else asked
     image, exemplars = units.view(source), params.exemplars(meta)
+    mask = _with_gaps(engine, source, asked, exemplars.reach) if meta.dtype.kind == "f" else asked
     smooth = _smooth(engine, image, mask, params.p, deep=exemplars.frames > 1)
     result = smooth
     if params.graph == "nonlocal" or params.fill == "contours":

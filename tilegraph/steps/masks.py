@@ -71,10 +71,11 @@ def open_mask(
     def survey(_: Tile, block: np.ndarray) -> np.ndarray:
         return np.array([lit(block).any(), not block[-1].all()])
 
-    marked = lit
-    if alpha:
-        found = engine.reduce("mask/survey", survey, [raster], np.logical_or)
-        if found is not None and found.tolist() == [False, True]:  # black paint on a clear layer
-            marked = lambda block: block[-1:] > 0  # noqa: E731
-    mask = Mapped(raster, marked, channels=1, dtype=np.uint8)
+    found = engine.reduce("mask/survey", survey, [raster], np.logical_or) if alpha else None
+    black_paint = found is not None and found.tolist() == [False, True]  # on a clear layer
+    mask = Mapped(raster, _opaque if black_paint else lit, channels=1, dtype=np.uint8)
     return Fitted(mask, (raster.shape[0], height, width))
+
+
+def _opaque(block: np.ndarray) -> np.ndarray:
+    return block[-1:] > 0

@@ -83,14 +83,15 @@ def _drawn(file: InputFile, meta: Meta) -> Seeds:
 def _painted(engine: Engine, file: InputFile, meta: Meta) -> Seeds:
     overlay = open_overlay(engine, file, meta)
     keys = Mapped(overlay.levels[0], partial(_keys, overlay.meta), channels=1, dtype=np.int64)
+    coloured = overlay.meta.channels - overlay.meta.alpha > 1
     crowded = f"{file.name}: has too many colours to be scribbles; is it a photograph?"
 
     def count(tile: Tile, block: np.ndarray) -> tuple[dict[int, int], list[int]]:
         values, counts = np.unique(tile.crop(block), return_counts=True)
         if len(values) > _MOST_COLOURS:
             raise InputError(crowded)
-        even = np.unique(tile.crop(block)[~tile.crop(border_band(block, 1))])
-        return dict(zip(values.tolist(), counts.tolist(), strict=True)), even.tolist()
+        even = tile.crop(block)[~tile.crop(border_band(block, 1))] if coloured else []
+        return dict(zip(values.tolist(), counts.tolist(), strict=True)), np.unique(even).tolist()
 
     counts, solid = Counter[int](), set[int]()
     for _, (part, even) in engine.gather("count", count, [keys], halo=(0, 1, 1)):

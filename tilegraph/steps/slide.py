@@ -8,6 +8,7 @@ from tilegraph.engine import Pyramid
 from tilegraph.io.raster import Raster
 from tilegraph.io.views import Enlarged, Halved
 from tilegraph.region import Region, Triple
+from tilegraph.solvers.labelling import runs_of
 
 _BLOCK = 1, 256, 256  # about one tile of a slide's file
 
@@ -50,10 +51,7 @@ def read_where(image: Raster, region: Region, wanted: np.ndarray) -> np.ndarray:
     edges = np.unique([left, *range(left - left % side + side, right, side), right])
     for row in region.pieces((1, _BLOCK[1], image.shape[2])):
         needed = np.maximum.reduceat(wanted[row.within(region)[1]].max(0), edges[:-1] - left) > 0
-        changes = np.flatnonzero(
-            np.concatenate([needed, [False]]) != np.concatenate([[False], needed])
-        )
-        for first, stop in edges[changes].reshape(-1, 2).tolist():
+        for first, stop in edges[runs_of(needed[None])[:, 1:]].tolist():
             span = Region((*row.start[:2], first), (*row.stop[:2], stop))
             out[:, *span.within(region)] = image.read(span)
     return out

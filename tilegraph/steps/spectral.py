@@ -25,10 +25,8 @@ from tilegraph.steps.units import standard_units
 
 _SCALES, _LEVEL = 3, 2  # textures are described by three wavelet scales, on every fourth pixel
 _KEYS, _NEIGHBOURS = 1000, 150
-_APART, _WITHIN = (
-    3,
-    0.85,
-)  # of points this many scales apart, at least this share lie in one texture
+# Of points this many scales apart, at least this share lie in one texture.
+_APART, _WITHIN = 3, 0.85
 _STEADIEST = 0.02  # no feature is taken to vary less
 _COLOUR, _QUIET = 1.5, 0.02  # the weight of colour beside log energy; and the floor of that energy
 _BAND, _SETTLING = 2, 8

@@ -22,9 +22,7 @@ class Units:
     centre: np.ndarray
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        if block.dtype.itemsize > 2 and block.dtype != np.float32:  # an offset must cost no digits
-            block = block.astype(np.float64)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore"):  # numpy subtracts wide types in float64, keeping digits
             centred = (block - self._centres(block)).astype(np.float32, copy=False)
         if block.dtype.kind == "f":
             np.copyto(centred, 0, where=~is_known(centred).all(0))
@@ -36,8 +34,7 @@ class Units:
     def undo(self, planes: np.ndarray, meta: Meta, given: np.ndarray | None = None) -> np.ndarray:
         """Back in the file's units and dtype. Pixels that are not finite in `given` stay so."""
         values = mix(np.linalg.inv(self.matrix), planes)
-        if meta.dtype.itemsize > 2 and meta.dtype != np.float32:
-            values = values.astype(np.float64)
+        values = values.astype(np.result_type(meta.dtype, np.float32), copy=False)
         values += self._centres(planes)
         if given is not None and given.dtype.kind == "f":
             values = np.where(is_known(given).all(0), values, given)

@@ -25,16 +25,12 @@ class UpscaleParams(Params):
 
 
 def upscale(context: Context, params: UpscaleParams) -> Image:
-    meta, source, factor, units = (
-        context.meta,
-        context.raster,
-        params.factor,
-        standard_units(context),
-    )
+    meta, source, factor = context.meta, context.raster, params.factor
     mpp = meta.mpp and (meta.mpp[0] / factor, meta.mpp[1] / factor)
     large = replace(meta, height=meta.height * factor, width=meta.width * factor, mpp=mpp)
     if meta.classes is not None:  # there is nothing between two labels
         return Image(large, (Enlarged(source, factor, large.shape),))
+    units = standard_units(context)
     model, offsets = Regularizer(params.p, 0, _EPSILON, isotropic=False), window_offsets((0, 1, 1))
 
     def grown(planes: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from tilegraph.errors import InputError
 from tilegraph.io.pages import data_url, render
 from tilegraph.io.paths import write_whole
 from tilegraph.io.tables import spreadsheet
+from tilegraph.io.write import VIDEO
 from tilegraph.workflow.inputs import Item
 from tilegraph.workflow.layouts import read_json
 from tilegraph.workflow.opened import OpenImage
@@ -94,7 +95,7 @@ def _thumbnail(output: Path, report: bool) -> str | None:
             found = re.search(rb"image/jpeg;base64,([^\"]+)", (output / "report.html").read_bytes())
             assert found
             picture: Picture.Image = Picture.open(io.BytesIO(base64.b64decode(found[1])))
-        elif output.suffix in (".mp4", ".mkv"):
+        elif output.suffix in VIDEO:
             return None  # it would have to be decoded whole
         else:
             opened = OpenImage(output)

@@ -15,7 +15,7 @@ import psutil
 
 from tilegraph.errors import InputError
 from tilegraph.io.paths import as_path, is_local
-from tilegraph.workflow.layouts import read_json
+from tilegraph.workflow.layouts import Folder
 from tilegraph.workflow.manifest import read_manifest
 
 _MANIFESTS = (".csv", ".tsv", ".txt")
@@ -85,9 +85,8 @@ def _images(path: Path, is_output: Callable[[Path], bool]) -> Iterator[Path]:
     if names & {"zarr.json", ".zgroup", ".zarray"}:
         yield path
         return
-    summary = read_json(path / "summary.json") if "summary.json" in names else None
     if names & {"slidedat.ini", ".tilegraph"} or (
-        isinstance(summary, dict) and "tilegraph" in summary
+        "summary.json" in names and Folder(path).record()
     ):
         return  # a slide's data; an output
     shown = [c for c in children if not c.name.startswith((".", "~$")) and c.name != "DICOMDIR"]

@@ -22,7 +22,7 @@ from tilegraph.io.image import Image, Source
 from tilegraph.io.mesh import SUFFIXES
 from tilegraph.io.open import open_source
 from tilegraph.io.paths import as_path, is_local
-from tilegraph.io.write import check_writable
+from tilegraph.io.write import VIDEO, check_writable
 from tilegraph.steps.alpha import run_step
 from tilegraph.steps.base import InputFile
 from tilegraph.steps.context import Context, Findings
@@ -170,7 +170,7 @@ class Run:
             lap("read")
         for warning in image.meta.warnings:
             findings.warn(warning)
-        filmed = destination.layout.path.suffix.lower() in (".mp4", ".mkv")
+        filmed = destination.layout.path.suffix.lower() in VIDEO
         if (image.meta.video or {}).get("sound") and not filmed:
             findings.warn("The sound is left out: only .mp4 and .mkv hold it.")
         for stage in self.recipe.stages:
