@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 from pydantic_core import core_schema
@@ -29,6 +29,9 @@ class Params(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, ser_json_inf_nan="strings"
     )
+    earlier_defaults: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
+    """By release, each default that was not today's; for a newer key, the value that gives that
+    release's behaviour. With it, an output of that release still counts as done."""
 
 
 def _norm_name(value: Any) -> str:

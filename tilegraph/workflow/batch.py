@@ -147,7 +147,9 @@ class Batch:
         return "failed" if not result else "unchanged" if result.unchanged else "ok", result
 
     def _run(self, item: Item, out: Path, inputs: str, *, overwrite: bool) -> Result:
-        values = self.options.model_dump() | {"overwrite": overwrite or self.options.overwrite}
+        values = self.options.model_dump(exclude_unset=True) | {
+            "overwrite": overwrite or self.options.overwrite
+        }
         settings = dict(self.settings)
         for key, value in item.overrides.items():
             target = values if key in _ROW_OPTIONS else settings

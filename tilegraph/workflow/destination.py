@@ -17,15 +17,17 @@ from tilegraph.io.paths import PARTIAL, is_local, remove, write_whole
 from tilegraph.region import Triple, triple
 from tilegraph.workflow.hold import HOLD
 from tilegraph.workflow.layouts import MAIN, File, Layout, read_json
-from tilegraph.workflow.options import Options
-from tilegraph.workflow.provenance import OTHER_INPUT, difference
+from tilegraph.workflow.provenance import OTHER_INPUT, Request
 
 log = logging.getLogger("tilegraph")
 
 
 class Destination:
-    def __init__(self, layout: Layout, provenance: dict[str, Any], options: Options) -> None:
-        self.layout, self.provenance, self._options = layout, provenance, options
+    def __init__(self, layout: Layout, request: Request) -> None:
+        self.layout = layout
+        self.provenance = request.provenance
+        self._request = request
+        self._options = request.options
         self._state_file = layout.work / "state.json"
         self._state: dict[str, Any] = {}
         self._claimed: list[str] = []
@@ -52,9 +54,9 @@ class Destination:
         """The record, if this very work is already there. Raises if the place cannot be used."""
         path, overwrite = self.layout.path, self._options.overwrite
         record, state = self.layout.record(), read_json(self._state_file)
-        resumable = state and not difference(state, self.provenance)
+        resumable = state and not self._request.difference(state)
         if record:
-            change = difference(record, self.provenance)
+            change = self._request.difference(record)
             if not change and not overwrite:
                 whole = all(self.layout.locate(name).exists() for name in record["files"])
                 return record if whole else None
@@ -62,7 +64,7 @@ class Destination:
                 raise _error(change)(f"{path}: was made {change}. Use --overwrite to replace it.")
         elif state:
             if not resumable and not overwrite and not state.get("refused"):
-                change = difference(state, self.provenance)
+                change = self._request.difference(state)
                 raise _error(change)(f"{path}: was begun {change}. Use --overwrite to start again.")
         elif self.layout.occupied():
             if not isinstance(self.layout, File) or path.is_dir():
@@ -83,6 +85,13 @@ class Destination:
         else:
             # The old state goes last, so that a kill here leaves a folder that is still ours.
             if old:
+                if old["version"] not in (None, self.provenance["version"]):
+                    log.warning(
+                        "%s: was begun by tilegraph %s. It starts again, so that tiles of two "
+                        "releases are not mixed.",
+                        self.layout.path,
+                        old["version"],
+                    )
                 write_whole(self._state_file, json.dumps(old | {"version": None, "refused": True}))
                 self._clear(old, finished=bool(record))
             replaces = record["files"] if record else (old or {}).get("replaces", [])
@@ -149,7 +158,7 @@ class Destination:
     def _resumes(self, old: Mapping[str, Any]) -> bool:
         retiled = self._options.overwrite and self._options.tile not in (None, old.get("tile"))
         same_release = old["version"] == self.provenance["version"]
-        return same_release and not retiled and not difference(old, self.provenance)
+        return same_release and not retiled and not self._request.difference(old)
 
     def _clear(self, old: Mapping[str, Any], *, finished: bool) -> None:
         if not finished:

@@ -1,10 +1,12 @@
-"""The options of every processing command. Only `mpp`, `axes` and `ngff` can change the result."""
+"""The options of every processing command."""
 
 from typing import Literal
 
 from pydantic import ByteSize, Field
 
 from tilegraph.steps.base import Params
+
+RESULT_OPTIONS = {"mpp", "axes", "ngff"}  # only these can change the result, so outputs record them
 
 
 class Options(Params):

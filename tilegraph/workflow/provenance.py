@@ -1,47 +1,73 @@
 """What an output was made from, and whether that is what is being asked for again."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from tilegraph._version import __version__
-from tilegraph.workflow.options import Options
+from tilegraph.steps.base import Params
+from tilegraph.workflow.options import RESULT_OPTIONS, Options
 from tilegraph.workflow.recipe import Recipe
 
 FORMAT = 1
 OTHER_INPUT = "from another input, or the input has changed since"
 
 
-def describe(recipe: Recipe, fingerprint: str, options: Options) -> dict[str, Any]:
-    """Nothing here follows the machine, the tiling or the time."""
-    provenance = {
-        "format": FORMAT,
-        "version": __version__,
-        "input": fingerprint,
-        "options": options.model_dump(include={"mpp", "axes", "ngff"}),
-        "parameters": {stage.name: stage.recorded() for stage in recipe.stages},
-    }
-    return json.loads(json.dumps(provenance))
+@dataclass(frozen=True)
+class Request:
+    """The work that a run is asked for."""
+
+    recipe: Recipe
+    fingerprint: str  # of the input
+    options: Options
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """What the output will record. Nothing here follows the machine, the tiling or the time."""
+        provenance = {
+            "format": FORMAT,
+            "version": __version__,
+            "input": self.fingerprint,
+            "options": self.options.model_dump(include=RESULT_OPTIONS),
+            "parameters": {stage.name: stage.recorded() for stage in self.recipe.stages},
+        }
+        return json.loads(json.dumps(provenance))
+
+    def difference(self, stored: Mapping[str, Any]) -> str | None:
+        """How the work recorded in `stored` differs from this, in words; None if it is the same."""
+        if stored.get("format") != FORMAT:
+            return f"by tilegraph {stored.get('version')}, in a newer format"
+        steps = list(stored["parameters"])
+        if steps != list(self.provenance["parameters"]):
+            return f"by other steps ({', '.join(steps)})"
+        release = stored["version"]
+        changes = [*_changes(self.options, self.provenance["options"], stored["options"], release)]
+        for stage in self.recipe.stages:
+            wanted = self.provenance["parameters"][stage.name]
+            changed = _changes(stage.params, wanted, stored["parameters"][stage.name], release)
+            changes += [f"{stage.name}.{change}" for change in changed]
+        if changes:
+            return f"with other parameters ({'; '.join(changes)})"
+        return OTHER_INPUT if stored["input"] != self.fingerprint else None
 
 
-def difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | None:
-    """How `stored` differs, in words; None if it is the same work.
+def _changes(
+    params: Params, wanted: Mapping[str, Any], stored: Mapping[str, Any], release: str
+) -> Iterator[str]:
+    """The parameters that differ from those which `release` stored.
 
-    A key that the stored output lacks came with a later release, and is not held against it.
+    The same command must find its output done after an upgrade. So a parameter that the user left
+    out also matches the default of that release, and a key that it lacked stands for that default.
     """
-    if stored.get("format") != FORMAT:
-        return f"by tilegraph {stored.get('version')}, in a newer format"
-    steps = list(stored["parameters"])
-    if steps != list(wanted["parameters"]):
-        return f"by other steps ({', '.join(steps)})"
-    groups = [("", stored["options"], wanted["options"])]
-    groups += [(f"{s}.", stored["parameters"][s], wanted["parameters"][s]) for s in steps]
-    changes = [
-        f"{prefix}{key} was {json.dumps(value)}, not {json.dumps(new.get(key))}"
-        for prefix, old, new in groups
-        for key, value in old.items()
-        if value != new.get(key)
-    ]
-    if changes:
-        return f"with other parameters ({'; '.join(changes)})"
-    return OTHER_INPUT if stored["input"] != wanted["input"] else None
+    fields = type(params).model_fields
+    defaults = {key: field.default for key, field in fields.items()}
+    defaults |= params.earlier_defaults.get(release, {})
+    for key in wanted | dict(stored):
+        old = stored.get(key, defaults.get(key))
+        left_out = key in fields and key not in params.model_fields_set
+        if left_out and release != __version__ and old == defaults[key]:
+            continue
+        if old != wanted.get(key):
+            yield f"{key} was {json.dumps(old)}, not {json.dumps(wanted.get(key))}"

@@ -33,7 +33,7 @@ from tilegraph.workflow.hold import holding
 from tilegraph.workflow.layouts import MAIN, File, layout_of
 from tilegraph.workflow.options import Options
 from tilegraph.workflow.plan import needs_of, plan, stack_of, tile_for
-from tilegraph.workflow.provenance import describe
+from tilegraph.workflow.provenance import Request
 from tilegraph.workflow.publish import Publisher
 from tilegraph.workflow.recipe import Recipe
 from tilegraph.workflow.result import Result
@@ -58,10 +58,10 @@ class Run:
         if isinstance(layout, File):
             same = all(stage.step.kind != "analysis" for stage in stages)
             check_writable(layout.path, opened.meta if same else plane_meta(opened.meta, np.uint8))
-        provenance = describe(self.recipe, opened.fingerprint, self.options)
+        request = Request(self.recipe, opened.fingerprint, self.options)
         if self.options.dry_run:
             return Result(layout, plan(self.recipe, opened, self.options, self.compute))
-        destination = Destination(layout, provenance, self.options)
+        destination = Destination(layout, request)
         inputs = [file.path for stage in stages for file in stage.files if file.path]
         if isinstance(source, str | os.PathLike):
             inputs.append(as_path(source))
@@ -98,14 +98,14 @@ class Run:
             raise InputError(
                 f"{source}: {'a mesh has no dry run' if source.is_file() else 'no such file'}"
             )
-        provenance = describe(self.recipe, InputFile(source).fingerprint, self.options)
-        destination = Destination(layout, provenance, self.options)
+        request = Request(self.recipe, InputFile(source).fingerprint, self.options)
+        destination = Destination(layout, request)
         destination.protect([source])
         if record := destination.complete():
             return self._unchanged(destination, record)
         try:
             summary = process_mesh(self.recipe, source, layout.path)
-            layout.seal(provenance | {"files": [MAIN], "summary": summary, "tiles": 1}, {})
+            layout.seal(request.provenance | {"files": [MAIN], "summary": summary, "tiles": 1}, {})
         except OSError as error:
             raise _explain(error, layout.path, began=False) from error
         return Result(layout, summary, asdict(TileCounts(computed=1)))
