@@ -29,14 +29,14 @@ from timing import best_seconds
 
 import tilegraph as tg
 from tilegraph.engine import Engine, Out
-from tilegraph.engine.dask_pool import DaskPool
-from tilegraph.engine.embedded import embedded_client
-from tilegraph.engine.sweep import Runner
+from tilegraph.engine.cluster.dask_pool import DaskPool
+from tilegraph.engine.cluster.embedded import embedded_client
+from tilegraph.engine.resume.runner import Runner
 from tilegraph.graphs.lattice import window_offsets
 from tilegraph.graphs.patches import PatchWeights
-from tilegraph.io.open import open_source
+from tilegraph.io.formats.open import open_source
 from tilegraph.region import Region
-from tilegraph.solvers.nonlocal_means import nonlocal_means
+from tilegraph.solvers.smoothing.nonlocal_means import nonlocal_means
 
 
 def row(measure: str, figure: str) -> None:

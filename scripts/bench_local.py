@@ -5,7 +5,7 @@ from skimage import data
 from skimage.restoration import denoise_tv_chambolle
 from timing import best_seconds
 
-from tilegraph.solvers.local_tv import local_tv
+from tilegraph.solvers.smoothing.local_tv import local_tv
 
 ITERATIONS = 30
 

@@ -16,7 +16,7 @@ import openslide
 import tifffile
 import zarr
 
-from tilegraph.io.open import open_source
+from tilegraph.io.formats.open import open_source
 from tilegraph.region import Region
 
 SLIDES = {"CMU-1-Small-Region.svs": 2048, "test3-DAPI.ndpi": 2048, "1065626.svs": 1024}

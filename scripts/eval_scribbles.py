@@ -15,8 +15,8 @@ from skimage import segmentation
 from timing import best_seconds
 
 from tilegraph.io.image import Image, Meta
-from tilegraph.io.raster import ArrayRaster
-from tilegraph.solvers.superpixels import superpixels
+from tilegraph.io.image.raster import ArrayRaster
+from tilegraph.solvers.regions.superpixels import superpixels
 from tilegraph.workflow.in_memory import solve_whole
 
 

@@ -18,8 +18,8 @@ from sklearn.datasets import load_digits
 
 import tilegraph as tg
 from tilegraph.engine.ingest import read_into_memory
+from tilegraph.io.formats.open import open_source
 from tilegraph.io.image import Image
-from tilegraph.io.open import open_source
 from tilegraph.workflow.in_memory import solve_whole
 
 

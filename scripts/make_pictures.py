@@ -12,7 +12,7 @@ from skimage import data, filters
 from skimage.segmentation import find_boundaries
 
 import tilegraph as tg
-from tilegraph.io.mesh import read_mesh
+from tilegraph.io.formats.mesh import read_mesh
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
 

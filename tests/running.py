@@ -10,10 +10,10 @@ import numpy as np
 
 from tilegraph.engine import Engine
 from tilegraph.engine.ingest import read_into_memory
-from tilegraph.engine.pool import InlinePool
-from tilegraph.engine.sweep import Runner
+from tilegraph.engine.resume.pool import InlinePool
+from tilegraph.engine.resume.runner import Runner
+from tilegraph.io.formats.open import open_source
 from tilegraph.io.image import Image
-from tilegraph.io.open import open_source
 from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.in_memory import solve_whole
 from tilegraph.workflow.options import Options

@@ -7,8 +7,8 @@ from distributed import get_worker
 
 import tilegraph as tg
 from tests.running import assert_identical, engine_on, pixels, run, whole
-from tilegraph.engine.dask_pool import DaskPool
-from tilegraph.engine.embedded import embedded_client
+from tilegraph.engine.cluster.dask_pool import DaskPool
+from tilegraph.engine.cluster.embedded import embedded_client
 
 IMAGE = np.random.default_rng(0).integers(0, 256, (150, 170, 3), dtype=np.uint8)
 LOCAL = {"method": "local", "iterations": 40}  # a halo wider than a tile

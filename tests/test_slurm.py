@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 from tests.running import COMMAND, command, files_of, wait_for
-from tests.steps.slides import slide
+from tests.steps.histology.slides import slide
 
 pytestmark = pytest.mark.slurm
 SCRIPTS = Path(__file__).parents[1] / "cluster"

@@ -12,11 +12,11 @@ from click.testing import CliRunner
 
 import tilegraph as tg
 from tests.running import assert_identical, files_of, pixels, run
-from tests.workflow.test_outputs import FailingPool
+from tests.workflow.output.test_outputs import FailingPool
 from tilegraph.cli import cli
 from tilegraph.steps import load_step
-from tilegraph.workflow import provenance
 from tilegraph.workflow.compute import load_profile
+from tilegraph.workflow.output import provenance
 
 RELEASE = Path(__file__).with_name("0.1.0")
 OUTPUTS = json.loads((RELEASE / "outputs.json").read_text())

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from tests.running import assert_identical, engine_on
 from tilegraph.engine import STOP, Engine, iterate
-from tilegraph.io.raster import ArrayRaster
+from tilegraph.io.image.raster import ArrayRaster
 
 SQUARE = np.ones((1, 1, 3, 3), bool)
 

@@ -9,9 +9,9 @@ from scipy import ndimage
 from tests.running import assert_identical, engine_on
 from tilegraph.engine import Engine, Grid, Out, Pyramid, descend, sample_pixels, sample_windows
 from tilegraph.engine.core import merge_tree
-from tilegraph.engine.packing import pack, unpack
+from tilegraph.engine.resume.packing import pack, unpack
 from tilegraph.io.image import Image, Meta
-from tilegraph.io.raster import ArrayRaster
+from tilegraph.io.image.raster import ArrayRaster
 from tilegraph.region import Region
 
 shapes = st.tuples(st.integers(1, 4), st.integers(1, 150), st.integers(1, 150))

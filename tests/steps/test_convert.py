@@ -12,16 +12,16 @@ from click.testing import CliRunner
 from ome_zarr.io import parse_url
 from ome_zarr.reader import Reader
 
-from tests.io import vendors
-from tests.io.reading import TISSUE, by_openslide, gap, noise, planes
+from tests.io.formats import vendors
+from tests.io.formats.reading import TISSUE, by_openslide, gap, noise, planes
 from tests.running import pixels, run
 from tilegraph.cli.info import command as info
 from tilegraph.errors import InputError
+from tilegraph.io.formats.open import open_source
+from tilegraph.io.formats.write import write_file
+from tilegraph.io.formats.zarr.ngff import level_count
 from tilegraph.io.image import Image, LabelClass, Meta
-from tilegraph.io.ngff import level_count
-from tilegraph.io.open import open_source
-from tilegraph.io.raster import ArrayRaster
-from tilegraph.io.write import write_file
+from tilegraph.io.image.raster import ArrayRaster
 
 SLIDE = np.tile(TISSUE[:75], (1, 3, 1))[:, :1101]
 CLASSES = {0: LabelClass("glass", (0, 0, 0)), 1: LabelClass("tissue", (255, 0, 90))}

@@ -10,7 +10,7 @@ from skimage.metrics import peak_signal_noise_ratio as psnr
 import tilegraph as tg
 from tests.graphs.examples import on_each_graph, signal
 from tests.running import assert_identical, run, tiled, whole
-from tilegraph.solvers.diffusion import window_trace
+from tilegraph.solvers.segmentation.diffusion import window_trace
 
 PHOTO = data.astronaut()[30:130, 160:300]
 HOLES = np.zeros(PHOTO.shape[:2], np.uint8)
@@ -132,7 +132,7 @@ def test_the_trace_is_that_of_the_transition_matrix():
 
 @pytest.mark.parametrize("dense", [0, 999])
 def test_a_diffusion_map_unrolls_a_spiral_and_ranking_follows_it(monkeypatch, dense):
-    monkeypatch.setattr("tilegraph.solvers.diffusion._DENSE", dense)
+    monkeypatch.setattr("tilegraph.solvers.segmentation.diffusion._DENSE", dense)
     turn = np.linspace(3, 15, 300)
     points = np.stack([turn * np.cos(turn), turn * np.sin(turn)], 1)
     for graph in (

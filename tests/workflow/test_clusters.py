@@ -9,10 +9,10 @@ from distributed import Client, LocalCluster
 
 import tilegraph as tg
 from tests.running import assert_identical, command, engine_on, pixels, whole
-from tilegraph.engine.dask_pool import DaskPool
-from tilegraph.engine.jobs import cluster_class
-from tilegraph.engine.preflight import check_workers
-from tilegraph.engine.resources import available_cores, available_memory
+from tilegraph.engine.cluster.dask_pool import DaskPool
+from tilegraph.engine.cluster.jobs import cluster_class
+from tilegraph.engine.cluster.preflight import check_workers
+from tilegraph.engine.cluster.resources import available_cores, available_memory
 from tilegraph.workflow.compute import load_profile
 
 IMAGE = np.random.default_rng(0).integers(0, 256, (100, 150), dtype=np.uint8)
@@ -55,7 +55,7 @@ def test_the_command_joins_a_scheduler(client, tmp_path):
 def test_workers_are_checked_before_work_starts(client, tmp_path, monkeypatch):
     with pytest.raises(tg.TilegraphError, match=r"does not see .*elsewhere.svs"):
         check_workers(DaskPool(client, 1), [tmp_path / "elsewhere.svs"], tmp_path)
-    monkeypatch.setattr("tilegraph.engine.preflight.__version__", "99")
+    monkeypatch.setattr("tilegraph.engine.cluster.preflight.__version__", "99")
     with pytest.raises(tg.TilegraphError, match=f"runs tilegraph {tg.__version__}, and this is 99"):
         tg.run("convert", IMAGE, tmp_path / "out.zarr", client=client)
     assert not (tmp_path / "out.zarr").exists()

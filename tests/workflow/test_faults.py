@@ -17,7 +17,7 @@ import tifffile
 
 import tilegraph
 from tests.running import COMMAND, command, files_of, run, wait_for
-from tests.steps.slides import slide
+from tests.steps.histology.slides import slide
 from tilegraph import InputError, TilegraphError
 
 OPTIONS = ["--mpp", "0.5", "--tile", "128"]

@@ -5,7 +5,7 @@ import pytest
 from skimage import data
 
 from tests.running import run
-from tilegraph.engine.pool import perform
+from tilegraph.engine.resume.pool import perform
 
 IMAGE = np.tile(data.immunohistochemistry(), (3, 3, 1))[:1200, :1200]
 SEEDS = np.zeros(IMAGE.shape[:2], np.uint8)

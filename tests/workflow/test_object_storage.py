@@ -8,8 +8,8 @@ from moto.server import ThreadedMotoServer
 
 import tilegraph as tg
 from tests.running import assert_identical, files_of, pixels, run
-from tests.steps.slides import slide
-from tests.workflow.test_outputs import FailingPool
+from tests.steps.histology.slides import slide
+from tests.workflow.output.test_outputs import FailingPool
 
 
 @pytest.fixture(scope="module")

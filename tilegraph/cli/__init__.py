@@ -12,7 +12,7 @@ import click
 
 from tilegraph._version import __version__
 from tilegraph.errors import TilegraphError
-from tilegraph.steps import STEPS
+from tilegraph.steps import STEP_COMMANDS
 
 # Each is the value `command` of the module of its name. The steps' commands are made from STEPS.
 _COMMANDS = {
@@ -22,7 +22,7 @@ _COMMANDS = {
     "run": "Run a recipe, by name or path.",
     "batch": "Run a recipe over a folder, a glob or a CSV manifest.",
 }
-ABOUT = _COMMANDS | {name: about for name, about in STEPS.items() if about}
+ABOUT = _COMMANDS | STEP_COMMANDS
 _SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
 ]

@@ -14,8 +14,8 @@ from tilegraph.cli.processing import (
     settings_from,
 )
 from tilegraph.errors import InputError
-from tilegraph.io.paths import as_path
-from tilegraph.workflow.batch import Batch
+from tilegraph.io.storage.paths import as_path
+from tilegraph.workflow.batch.run import Batch
 from tilegraph.workflow.compute import Compute
 
 _SUFFIXES = {"zarr": ".ome.zarr", "tif": ".ome.tif", "png": ".png", "mp4": ".mp4", "mkv": ".mkv"}

@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from tilegraph.cli import ABOUT
-from tilegraph.io.channels import all_names
+from tilegraph.io.formats.open import open_source
 from tilegraph.io.image import Source
-from tilegraph.io.open import open_source
+from tilegraph.io.image.channels import all_names
 
 _MOST_CLASSES = 8
 

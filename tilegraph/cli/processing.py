@@ -9,7 +9,7 @@ import click
 from tilegraph.cli import ABOUT
 from tilegraph.cli.console import log, watching
 from tilegraph.cli.flags import choices_of, given, options_of
-from tilegraph.engine.resources import keep_freed_memory
+from tilegraph.engine.cluster.resources import keep_freed_memory
 from tilegraph.errors import InputError
 from tilegraph.steps import load_step
 from tilegraph.workflow.checking import checked, flag

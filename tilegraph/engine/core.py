@@ -13,9 +13,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from tilegraph.engine.grid import NO_HALO, Grid, Tile
-from tilegraph.engine.storage import Out, Shelf, Stored
-from tilegraph.engine.sweep import Runner, in_order
-from tilegraph.io.raster import Raster
+from tilegraph.engine.resume.runner import Runner, in_order
+from tilegraph.engine.resume.storage import Out, Shelf, Stored
+from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region, Triple
 
 T = TypeVar("T")

@@ -7,9 +7,9 @@ import numpy as np
 
 from tilegraph.engine.core import Engine
 from tilegraph.engine.grid import Tile
-from tilegraph.engine.storage import Out
-from tilegraph.io.raster import Raster
-from tilegraph.io.views import Enlarged
+from tilegraph.engine.resume.storage import Out
+from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.views import Enlarged
 from tilegraph.region import Triple
 
 Refine = Callable[[Tile, np.ndarray, Raster], np.ndarray | None]

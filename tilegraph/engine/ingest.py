@@ -7,12 +7,12 @@ import numpy as np
 
 from tilegraph.engine.core import Engine
 from tilegraph.engine.grid import Grid
-from tilegraph.engine.ledger import Entry, Ledger
-from tilegraph.engine.packing import pack, unpack
 from tilegraph.engine.progress import Progress
-from tilegraph.engine.storage import Out, Stored, collecting_receipts
+from tilegraph.engine.resume.ledger import Entry, Ledger
+from tilegraph.engine.resume.packing import pack, unpack
+from tilegraph.engine.resume.storage import Out, Stored, collecting_receipts
 from tilegraph.io.image import Image, Meta, Source
-from tilegraph.io.raster import ArrayRaster
+from tilegraph.io.image.raster import ArrayRaster
 from tilegraph.region import Region
 
 _BAND_BYTES = 64 << 20  # a full-width row of tiles is held in memory

@@ -8,8 +8,8 @@ import numpy as np
 
 from tilegraph.engine.core import Engine, Where, merge_tree, select
 from tilegraph.engine.rounds import DamagedError, History, Round
-from tilegraph.io.paths import remove
-from tilegraph.io.raster import Raster
+from tilegraph.io.image.raster import Raster
+from tilegraph.io.storage.paths import remove
 from tilegraph.region import Triple
 
 STOP = object()

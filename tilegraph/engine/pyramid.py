@@ -3,10 +3,10 @@
 import math
 
 from tilegraph.engine.core import Engine
-from tilegraph.engine.storage import Out
+from tilegraph.engine.resume.storage import Out
 from tilegraph.io.image import Image
-from tilegraph.io.raster import Raster
-from tilegraph.io.views import Fitted, Halved, halved_shape
+from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.views import Fitted, Halved, halved_shape
 from tilegraph.region import Triple
 
 _SLACK = 0.03  # in octaves: a file's downsample of 16.003 stands for 16

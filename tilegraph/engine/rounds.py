@@ -8,12 +8,12 @@ import numpy as np
 
 from tilegraph.engine.core import Engine, to_write
 from tilegraph.engine.grid import Grid
-from tilegraph.engine.ledger import Entry
-from tilegraph.engine.packing import unpack
-from tilegraph.engine.storage import Out, Stored
+from tilegraph.engine.resume.ledger import Entry
+from tilegraph.engine.resume.packing import unpack
+from tilegraph.engine.resume.storage import Out, Stored
 from tilegraph.errors import TilegraphError
-from tilegraph.io.paths import write_whole
-from tilegraph.io.raster import Raster
+from tilegraph.io.image.raster import Raster
+from tilegraph.io.storage.paths import write_whole
 from tilegraph.region import Region, Triple, triple
 
 _FIRST = -1  # the tile still holds its starting value

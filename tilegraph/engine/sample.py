@@ -6,7 +6,7 @@ import numpy as np
 
 from tilegraph.engine.core import Engine
 from tilegraph.engine.grid import Tile
-from tilegraph.io.raster import Raster
+from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region, Triple, triple
 
 _GOLDEN = (math.sqrt(5) - 1) / 2

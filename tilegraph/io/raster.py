@@ -1,42 +1,5 @@
-"""Pixels that can be read by region. Every block of pixels has the axes (channel, depth, y, x)."""
+"""The place from which release 0.1.0 imported these; they are in `io.image.raster`."""
 
-from abc import ABC, abstractmethod
+from tilegraph.io.image.raster import ArrayRaster, Raster
 
-import numpy as np
-
-from tilegraph.region import Region, Triple, triple
-
-
-class Raster(ABC):
-    """One level of one image.
-
-    Tasks carry rasters to workers, so a raster pickles to a few hundred bytes, opens its file on
-    first use in each process, and may be read from several threads at once.
-    """
-
-    shape: Triple
-    channels: int
-    dtype: np.dtype
-
-    @abstractmethod
-    def read(self, region: Region) -> np.ndarray:
-        """The pixels of `region`, which lies inside the raster, as a new C-ordered array."""
-
-    def touches(self, region: Region) -> bool:
-        """False if `region` is known, without reading it, to hold only zeros."""
-        return True
-
-    def read_all(self) -> np.ndarray:
-        return self.read(Region.of(self.shape))
-
-
-class ArrayRaster(Raster):
-    """A raster held in memory. Its pixels travel with it, so keep it small or keep it local."""
-
-    def __init__(self, pixels: np.ndarray) -> None:
-        self.pixels = pixels
-        self.channels, self.shape = len(pixels), triple(pixels.shape[1:])
-        self.dtype = pixels.dtype
-
-    def read(self, region: Region) -> np.ndarray:
-        return self.pixels[:, *region.slices].copy()
+__all__ = ["ArrayRaster", "Raster"]

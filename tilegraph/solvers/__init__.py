@@ -5,15 +5,15 @@ from typing import Any
 
 # Each public solver and its module, loaded on first use: a step pays only for its own.
 _MODULES = {
-    "diffusion_map": "diffusion",
-    "distance": "eikonal",
-    "enhance": "detail",
-    "morph": "morphology",
-    "partition": "two_phase",
-    "propagate": "propagation",
-    "rank": "diffusion",
-    "regularize": "regularization",
-    "total_variation": "primal_dual",
+    "diffusion_map": "segmentation.diffusion",
+    "distance": "segmentation.eikonal",
+    "enhance": "smoothing.detail",
+    "morph": "smoothing.morphology",
+    "partition": "segmentation.two_phase",
+    "propagate": "segmentation.propagation",
+    "rank": "segmentation.diffusion",
+    "regularize": "smoothing.regularization",
+    "total_variation": "smoothing.primal_dual",
 }
 __all__ = list(_MODULES)
 

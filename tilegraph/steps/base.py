@@ -13,7 +13,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict
 from pydantic_core import core_schema
 
 from tilegraph.errors import InputError
-from tilegraph.io.paths import as_path
+from tilegraph.io.storage.paths import as_path
 
 if TYPE_CHECKING:
     from tilegraph.engine.sizing import Needs
@@ -58,7 +58,7 @@ class InputFile:
 
     @cached_property
     def fingerprint(self) -> str:
-        from tilegraph.io.open import open_source
+        from tilegraph.io.formats.open import open_source
 
         try:
             if self.path and self.path.is_file() and self.path.stat().st_size <= _HASHED_WHOLE:

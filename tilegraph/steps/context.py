@@ -15,7 +15,7 @@ from tilegraph.engine import Engine, Out, Pyramid
 from tilegraph.engine.grid import NO_HALO
 from tilegraph.errors import InputError
 from tilegraph.io.image import Image, Meta
-from tilegraph.io.raster import Raster
+from tilegraph.io.image.raster import Raster
 from tilegraph.region import Triple
 
 T = TypeVar("T")

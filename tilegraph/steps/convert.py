@@ -12,12 +12,17 @@ from tilegraph.engine import Engine, Out
 from tilegraph.engine.ingest import ingest
 from tilegraph.engine.sizing import Needs
 from tilegraph.errors import InputError
-from tilegraph.io.fingerprint import combined
+from tilegraph.io.formats.open import open_source
+from tilegraph.io.formats.zarr.ngff import (
+    level_count,
+    read_provenance,
+    write_group,
+    write_label_list,
+)
+from tilegraph.io.formats.zarr.tile_array import TileArray
 from tilegraph.io.image import Image, Meta, Source
-from tilegraph.io.ngff import level_count, read_provenance, write_group, write_label_list
-from tilegraph.io.open import open_source
-from tilegraph.io.tiles import TileArray
-from tilegraph.io.views import Halved
+from tilegraph.io.image.views import Halved
+from tilegraph.io.storage.fingerprint import combined
 from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.steps.context import Context
 

@@ -10,19 +10,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tilegraph.engine.pool import Pool
-from tilegraph.engine.resources import available_cores, available_memory
+from tilegraph.engine.cluster.resources import available_cores, available_memory
+from tilegraph.engine.resume.pool import Pool
 from tilegraph.errors import InputError, TilegraphError
-from tilegraph.io.paths import as_path
+from tilegraph.io.storage.paths import as_path
 from tilegraph.workflow.checking import checked
 from tilegraph.workflow.options import Options
-from tilegraph.workflow.shipped import read_toml, shipped
+from tilegraph.workflow.toml_files import read_toml, shipped
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from tilegraph.engine.dask_pool import DaskPool
-    from tilegraph.engine.jobs import Profile
+    from tilegraph.engine.cluster.dask_pool import DaskPool
+    from tilegraph.engine.cluster.jobs import Profile
 
 _THREADS = 4  # in one process; more would queue for the GIL between kernels
 _PROCESS_BYTES = 300_000_000  # Python with numba and dask, before any pixel
@@ -30,7 +30,7 @@ _USUAL_WORKER = 2 * 10**9, 1  # memory and threads, for a cluster that does not 
 
 
 def load_profile(name: str) -> Profile:
-    from tilegraph.engine.jobs import Profile
+    from tilegraph.engine.cluster.jobs import Profile
 
     path = shipped("cluster").get(name) or as_path(name)
     profile = checked(Profile, read_toml(path), lambda key: f"{path}: {key}")
@@ -101,7 +101,7 @@ class Compute(ExitStack):
     def check(self, inputs: Sequence[Path], work: Path) -> None:
         """Make sure that workers on other machines can do this run."""
         if self._remote and self._pool:
-            from tilegraph.engine.preflight import check_workers
+            from tilegraph.engine.cluster.preflight import check_workers
 
             check_workers(self._pool, inputs, work)
 
@@ -111,11 +111,11 @@ class Compute(ExitStack):
             self._pool.stopping.set()
 
     def _start(self) -> DaskPool:
-        from tilegraph.engine.dask_pool import DaskPool
-        from tilegraph.engine.embedded import embedded_client
+        from tilegraph.engine.cluster.dask_pool import DaskPool
+        from tilegraph.engine.cluster.embedded import embedded_client
 
         if self._profile:
-            from tilegraph.engine.jobs import SUBMIT, job_pool
+            from tilegraph.engine.cluster.jobs import SUBMIT, job_pool
 
             if not shutil.which(submit := SUBMIT[self._profile.scheduler]):
                 raise InputError(f"{self._options.cluster}: this machine has no `{submit}`")

@@ -7,7 +7,7 @@ import tifffile
 from scipy import ndimage
 from skimage import data
 
-from tilegraph.io.paths import replacing
+from tilegraph.io.storage.paths import replacing
 
 ABOUT = (
     "The demo slide is synthetic: mirrored copies of one real image, laid on made-up glass. The "

@@ -7,9 +7,9 @@ import numpy as np
 from tilegraph.engine import Engine
 from tilegraph.errors import InputError
 from tilegraph.io.image import Image, Meta
-from tilegraph.io.raster import ArrayRaster
-from tilegraph.steps.alpha import run_step
+from tilegraph.io.image.raster import ArrayRaster
 from tilegraph.steps.context import Context, Findings
+from tilegraph.steps.inputs.alpha import run_step
 from tilegraph.workflow.plan import needs_of, stack_of
 from tilegraph.workflow.recipe import load_recipe
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tilegraph import graphs, solvers
 from tilegraph.errors import InputError
-from tilegraph.io.mesh import SUFFIXES, read_mesh, write_mesh
+from tilegraph.io.formats.mesh import SUFFIXES, read_mesh, write_mesh
 from tilegraph.workflow.checking import flag
 from tilegraph.workflow.recipe import Recipe
 

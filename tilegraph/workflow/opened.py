@@ -10,9 +10,9 @@ import numpy as np
 
 from tilegraph.engine.ingest import read_into_memory
 from tilegraph.errors import InputError
+from tilegraph.io.formats.open import open_source
 from tilegraph.io.image import Meta
-from tilegraph.io.open import open_source
-from tilegraph.io.raster import Raster
+from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from tilegraph.engine.sizing import Needs, choose_tile, read_pixels
 from tilegraph.errors import InputError
 from tilegraph.io.image import Meta, Source
 from tilegraph.region import Triple
-from tilegraph.steps.alpha import seen_by
+from tilegraph.steps.inputs.alpha import seen_by
 from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.options import Options
 from tilegraph.workflow.recipe import Recipe, Stage

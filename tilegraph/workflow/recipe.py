@@ -20,11 +20,11 @@ from pathlib import Path
 from typing import Any, get_args
 
 from tilegraph.errors import InputError
-from tilegraph.io.paths import as_path
-from tilegraph.steps import STEPS, load_step
+from tilegraph.io.storage.paths import as_path
+from tilegraph.steps import STEP_COMMANDS, STEPS, load_step
 from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.workflow.checking import checked, suggestion
-from tilegraph.workflow.shipped import read_toml, shipped
+from tilegraph.workflow.toml_files import read_toml, shipped
 
 FORMAT = 1
 _ALIASES = {"segment": "slide"}
@@ -114,7 +114,7 @@ def _find(recipe: str | os.PathLike) -> tuple[str, dict[str, Any], Path | None]:
             return text, {text: {}}, None
     path = ours[text] if text in ours else as_path(recipe)
     if not path.exists() and not path.suffix:
-        known = [*ours, *(name for name, about in STEPS.items() if about)]
+        known = [*ours, *STEP_COMMANDS]
         raise InputError(f"{text}: no such recipe, step or file; {suggestion(text, known)}")
     return path.stem, _read(path), path
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tilegraph.errors import InputError
-from tilegraph.workflow.layouts import MAIN, Layout
 from tilegraph.workflow.opened import OpenImage
+from tilegraph.workflow.output.layouts import MAIN, Layout
 
 if TYPE_CHECKING:
     import dask.array

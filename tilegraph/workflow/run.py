@@ -11,30 +11,30 @@ from typing import Any
 import numpy as np
 
 from tilegraph.engine import Engine
+from tilegraph.engine.cluster.resources import available_cores
 from tilegraph.engine.ingest import ingest
-from tilegraph.engine.pool import Pool
 from tilegraph.engine.progress import TileCounts, Watcher
-from tilegraph.engine.resources import available_cores
+from tilegraph.engine.resume.pool import Pool
+from tilegraph.engine.resume.runner import Runner
 from tilegraph.engine.sizing import read_pixels
-from tilegraph.engine.sweep import Runner
 from tilegraph.errors import HeldError, InputError, TilegraphError
+from tilegraph.io.formats.mesh import SUFFIXES
+from tilegraph.io.formats.open import open_source
+from tilegraph.io.formats.write import VIDEO, check_writable
 from tilegraph.io.image import Image, Source
-from tilegraph.io.mesh import SUFFIXES
-from tilegraph.io.open import open_source
-from tilegraph.io.paths import as_path, is_local
-from tilegraph.io.write import VIDEO, check_writable
-from tilegraph.steps.alpha import run_step
+from tilegraph.io.storage.paths import as_path, is_local
 from tilegraph.steps.base import InputFile
 from tilegraph.steps.context import Context, Findings
-from tilegraph.steps.labels import plane_meta
+from tilegraph.steps.inputs.alpha import run_step
+from tilegraph.steps.inputs.label_images import plane_meta
 from tilegraph.workflow.compute import Compute
-from tilegraph.workflow.destination import Destination
-from tilegraph.workflow.hold import holding
-from tilegraph.workflow.layouts import MAIN, File, layout_of
 from tilegraph.workflow.options import Options
+from tilegraph.workflow.output.destination import Destination
+from tilegraph.workflow.output.layouts import MAIN, File, layout_of
+from tilegraph.workflow.output.lock import holding
+from tilegraph.workflow.output.provenance import Request
+from tilegraph.workflow.output.publish import Publisher
 from tilegraph.workflow.plan import needs_of, plan, stack_of, tile_for
-from tilegraph.workflow.provenance import Request
-from tilegraph.workflow.publish import Publisher
 from tilegraph.workflow.recipe import Recipe
 from tilegraph.workflow.result import Result
 

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+import zarr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.running import assert_identical
+from tilegraph.engine import Grid
+from tilegraph.errors import TilegraphError
+from tilegraph.io.formats.zarr.tile_array import TileArray
+from tilegraph.io.image import Meta
+from tilegraph.region import Region
+
+
+@settings(max_examples=40)
+@given(
+    outer=st.tuples(st.integers(1, 3), st.sampled_from([1, 3, 5]), st.integers(1, 3)),
+    plane=st.sampled_from([(1, 1), (70, 33), (100, 330), (290, 70)]),
+    tile=st.sampled_from([(1, 64, 64), (2, 96, 96), (2, 320, 320), (1, 2048, 2048)]),
+    dtype=st.sampled_from(["u1", "i2", "u4", "f4", "f8"]),
+    layout=st.sampled_from(["0.4", "0.5", "scratch"]),
+)
+def test_zarr_reads_what_was_written(tmp_path_factory, outer, plane, tile, dtype, layout):
+    frames, channels, slices = outer
+    meta = Meta(*plane, np.dtype(dtype), channels, frames, slices)
+    rng = np.random.default_rng(0)
+    pixels = rng.integers(0, 200, (channels, *meta.shape)).astype(dtype)
+    pixels[..., :64, :160] = 0
+    stack = slices if slices > 1 else frames
+    grid = Grid(meta.shape, (min(tile[0], stack), *tile[1:]), stack)
+    array = TileArray(tmp_path_factory.mktemp("tiles"), meta.sizes, meta.dtype, grid.tile, layout)
+    for index in range(len(grid)):
+        region = grid.at(index).write
+        array.write(region, pixels[:, *region.slices])
+    array.commit(array.path)
+
+    expected = pixels.reshape(channels, frames, slices, *plane).swapaxes(0, 1)
+    assert_identical(zarr.open_array(array.path)[...], expected.reshape(*meta.sizes.values()))
+    start = tuple(int(rng.integers(n)) for n in meta.shape)
+    part = Region(start, meta.shape)
+    assert_identical(array.read(part), pixels[:, *part.slices])
+
+
+@pytest.mark.parametrize("layout", ["0.4", "0.5"])
+@pytest.mark.parametrize("keep", [0, 10, -1])
+def test_a_cut_file_is_never_read_as_pixels(tmp_path, layout, keep):
+    array = TileArray(tmp_path, {"y": 64, "x": 64}, np.dtype("u1"), (1, 64, 64), layout)
+    whole = Region.of(array.shape)
+    ((file, _),) = array.write(whole, np.ones((1, 1, 64, 64), np.uint8))
+    file.write_bytes(file.read_bytes()[:keep])
+    with pytest.raises(TilegraphError, match="damaged"):
+        array.read(whole)

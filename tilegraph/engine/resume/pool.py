@@ -1,0 +1,46 @@
+"""Where tasks run. `InlinePool` is the calling thread; `DaskPool` is any dask cluster."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, Protocol
+
+from tilegraph.engine.resume.ledger import Entry
+from tilegraph.engine.resume.packing import pack
+from tilegraph.engine.resume.storage import collecting_receipts
+
+Job = Callable[[int, Any], Any]
+"""The work of one pass: from a task's number, and what the driver gave it, to plain data."""
+
+Task = tuple[int, Any]
+
+
+class Pool(Protocol):
+    def run(
+        self,
+        name: str,
+        job: Job,
+        tasks: Iterable[Task],
+        count: int,
+        scratch: Path | None,
+        at_once: int | None,
+    ) -> Iterator[Entry]:
+        """Run `count` tasks, and yield their results as they come."""
+
+
+def perform(job: Job, task: Task) -> Entry:
+    with collecting_receipts() as receipts:
+        note = job(*task)
+    return Entry(task[0], receipts, pack(note))
+
+
+class InlinePool:
+    def run(
+        self,
+        name: str,
+        job: Job,
+        tasks: Iterable[Task],
+        count: int,
+        scratch: Path | None,
+        at_once: int | None,
+    ) -> Iterator[Entry]:
+        return (perform(job, task) for task in tasks)

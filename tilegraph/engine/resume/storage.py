@@ -1,0 +1,138 @@
+"""Where tasks leave their results: tiles in arrays, and any other data on shelves."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tilegraph.engine.grid import Grid
+from tilegraph.engine.resume.packing import pack, unpack
+from tilegraph.errors import TilegraphError
+from tilegraph.io.formats.zarr.tile_array import Layout, TileArray
+from tilegraph.io.image.raster import ArrayRaster, Raster
+from tilegraph.io.storage.paths import write_whole
+from tilegraph.region import Region
+
+_task = threading.local()
+
+
+@contextmanager
+def collecting_receipts() -> Iterator[list[tuple[str, int]]]:
+    """Collect the files that this thread's task writes, for the ledger."""
+    receipts: list[tuple[str, int]] = []
+    _task.receipts = receipts
+    try:
+        yield receipts
+    finally:
+        del _task.receipts
+
+
+def _check(lease: Path | None) -> None:
+    if lease and not lease.exists():
+        raise TilegraphError(
+            f"{lease.parent.parent}: this run has ended, or another has taken over"
+        )
+
+
+def _acknowledge(file: Path, size: int) -> None:
+    if hasattr(_task, "receipts"):
+        _task.receipts.append((str(file), size))
+
+
+@dataclass(frozen=True)
+class Out:
+    """What a pass writes. Without a `path` it is an intermediate, gone when the run ends."""
+
+    dtype: np.typing.DTypeLike
+    channels: int = 1
+    path: Path | None = None
+    sizes: Mapping[str, int] | None = None  # the axes of an output
+    layout: Layout = "scratch"
+
+
+class _MemoryArray(ArrayRaster):
+    def write(self, region: Region, block: np.ndarray) -> list[tuple[Path, int]]:
+        self.pixels[:, *region.slices] = block
+        return []
+
+    def discard(self, region: Region) -> None:
+        pass
+
+
+class Stored(Raster):
+    """The result of a pass. It knows which tiles are blank, so later passes can skip them."""
+
+    def __init__(self, grid: Grid, out: Out, scratch: Path | None, lease: Path | None) -> None:
+        self.grid, self.shape, self._lease = grid, grid.shape, lease
+        self.channels, self.dtype = out.channels, np.dtype(out.dtype).newbyteorder("=")
+        self.filled: np.ndarray | None = None  # by tile; known once the pass has ended
+        self.path = out.path or scratch
+        self.array: TileArray | _MemoryArray
+        if self.path is None:
+            self.array = _MemoryArray(np.zeros((self.channels, *self.shape), self.dtype))
+            return
+        depth, height, width = self.shape
+        sizes = {"t": depth // grid.stack, "c": out.channels, "z": grid.stack}
+        sizes = dict(out.sizes or {**sizes, "y": height, "x": width})
+        self.array = TileArray(self.path, sizes, self.dtype, grid.tile, out.layout)
+
+    def touches(self, region: Region) -> bool:
+        return self.filled is None or bool(self.filled[self.grid.span(region)].any())
+
+    def read(self, region: Region) -> np.ndarray:
+        if not region.size or not self.touches(region):
+            return np.zeros((self.channels, *region.shape), self.dtype)
+        return self.array.read(region)
+
+    def put(self, region: Region, block: np.ndarray | None) -> bool:
+        """Store a tile unless it is blank, and say whether it was stored."""
+        if block is None:
+            return False
+        block = block.astype(self.dtype, casting="same_kind", copy=False)
+        if not block.view(f"u{self.dtype.itemsize}").any():  # by bits, to keep a minus zero
+            return False
+        _check(self._lease)
+        for file, size in self.array.write(region, block):
+            _acknowledge(file, size)
+        return True
+
+
+class Shelf:
+    """Plain data by key, for what is too large to return: one task puts it, any other gets it."""
+
+    def __init__(self, folder: Path | None, lease: Path | None) -> None:
+        self._folder, self._lease = folder, lease
+        self._held: dict[str, Any] = {}
+
+    def put(self, key: int | str, value: Any) -> None:
+        if self._folder is None:
+            self._held[str(key)] = pack(value)
+            return
+        self.write(self._file(self._folder, key), pack(value))
+
+    def write(self, file: Path, data: bytes) -> None:
+        """Write any file from a task, so that a resumed run checks it and can write it again."""
+        _check(self._lease)
+        write_whole(file, data)
+        _acknowledge(file, len(data))
+
+    def get(self, key: int | str) -> Any:
+        if self._folder is None:
+            return unpack(self._held[str(key)])
+        file = self._file(self._folder, key)
+        try:
+            return unpack(file.read_bytes())
+        except ValueError as error:
+            file.unlink()
+            raise TilegraphError(
+                f"{file} was damaged. Run the same command again to recompute it."
+            ) from error
+
+    @staticmethod
+    def _file(folder: Path, key: int | str) -> Path:
+        # Shared file systems slow down on folders of very many files.
+        return folder / key if isinstance(key, str) else folder / str(key // 1000) / str(key)

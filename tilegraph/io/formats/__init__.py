@@ -1,0 +1,1 @@
+"""Image files. `open` holds the table of readers, and `write` the table of writers."""

@@ -1,0 +1,163 @@
+"""Choosing a reader by what an input holds, never by its suffix. Readers are imported on demand."""
+
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tilegraph.errors import InputError
+from tilegraph.io.image import Source
+from tilegraph.io.image.limits import check_size
+from tilegraph.io.storage import fingerprint
+from tilegraph.io.storage.files import InputFile
+from tilegraph.io.storage.paths import as_path
+
+_ZARR = ("zarr.json", ".zgroup", ".zarray")
+_SIGNATURES = {
+    "DICOM": rb".{128}DICM",  # before TIFF, which some also are, but without their levels
+    "TIFF": rb"II[*+]\0|MM\0[*+]",
+    "PNG": rb"\x89PNG\r\n\x1a\n",
+    "NPY": rb"\x93NUMPY",
+    "JPEG": rb"\xff\xd8\xff",
+    "BMP": rb"BM.{4}\0{4}",
+    "WEBP": rb"RIFF.{4}WEBP",
+    "GIF": rb"GIF8[79]a",
+    "JPEG2000": rb"\0\0\0\x0cjP  \r\n\x87\n.{8}jp[2x] |\xff\x4f\xff\x51",
+    "PPM": rb"P[456]\s",
+    "CZI": rb"ZISRAWFILE",
+    "VMS": rb"\[(Uncompressed )?Virtual Microscope Specimen",
+    "Sakura": rb"SQLite format 3",
+}
+_STILLS = ("PNG", "JPEG", "BMP", "WEBP", "GIF", "JPEG2000", "PPM")
+_SLIDES = ("DICOM", "CZI", "VMS", "Sakura", "MRXS", "TIFF")
+
+
+def open_source(source: Any, *, axes: str | None = None, indexed: bool = False) -> Source:
+    """Open a path, an fsspec URL, or a numpy, zarr or dask array.
+
+    `axes` names the stored axes in order, with letters of `tczyx`, over what the file says.
+    With `indexed`, a palette image gives its indices, as seeds and masks need, not its colours.
+    """
+    if isinstance(source, str | bytes | os.PathLike) or hasattr(source, "storage_options"):
+        name = os.fsdecode(source) if isinstance(source, bytes) else str(source)
+        try:
+            opened = _open_path(as_path(source), name, axes, indexed)
+        except InputError:
+            raise
+        except Exception as error:  # of the disk, or of whichever package serves the URL
+            cause = getattr(error, "strerror", None) or error
+            raise InputError(f"{name}: cannot be read ({cause})") from error
+    elif type(source).__module__.startswith("zarr."):
+        from tilegraph.io.formats.zarr.read import open_zarr_object
+
+        opened = open_zarr_object(source, axes)
+    elif hasattr(source, "shape") and hasattr(source, "dtype"):
+        from tilegraph.io.formats.arrays import open_array
+
+        opened = open_array(source, axes)
+    else:
+        raise InputError(f"input: expected a path, a URL or an array, not {type(source).__name__}")
+    check_size(opened.name, opened.meta)
+    if axes or indexed:
+        opened.fingerprint = fingerprint.combined(opened.fingerprint, axes, indexed)
+    return opened
+
+
+def _open_path(path: Path, name: str, axes: str | None, indexed: bool) -> Source:
+    folder = path.parent if path.name in (*_ZARR, ".zattrs") else path
+    if any((folder / marker).exists() for marker in _ZARR):
+        from tilegraph.io.formats.zarr.read import open_zarr
+
+        return open_zarr(folder, name, axes)
+    if path.is_file():
+        return _open_file(InputFile.at(path, name), axes, indexed)
+    if path.is_dir():
+        return _as_named(_open_folder(path, name, indexed), axes)
+    cause = "not a regular file" if path.exists() else "no such file or folder"
+    raise InputError(f"{name}: {cause}")
+
+
+def _open_folder(path: Path, name: str, indexed: bool) -> Source:
+    if (path / "summary.json").exists() and (inside := sorted(path.glob("*.zarr"))):
+        raise InputError(
+            f"{name}: a folder of results; name an image in it, such as {inside[0].name}"
+        )
+    holders = (path, path.parent) if path.suffix.lower() == ".zarr" else (path,)
+    if any((folder / ".tilegraph").exists() for folder in holders):
+        raise InputError(f"{name}: an unfinished output; run its command again to finish it")
+    if (path / "Slidedat.ini").exists():
+        return _open_path(path.with_name(f"{path.name}.mrxs"), f"{name}.mrxs", None, False)
+    files = sorted(p for p in path.iterdir() if not p.name.startswith(".") and p.is_file())
+    if any(_is_dicom(file) for file in files[:8] + files[-8:]):
+        from tilegraph.io.formats.vendor_slides import open_dicom_folder
+
+        return open_dicom_folder(name, [f for f in files if _is_dicom(f) and f.name != "DICOMDIR"])
+    from tilegraph.io.formats.video.frames import frame_files, open_frames
+
+    source = open_frames(path, name, indexed=indexed)
+    source.fingerprint = fingerprint.of_parts(path, frame_files(path))
+    return source
+
+
+def _open_file(file: InputFile, axes: str | None, indexed: bool) -> Source:
+    kind = _kind(file)
+    if kind == "NPY":
+        from tilegraph.io.formats.arrays import open_npy
+
+        return open_npy(file, axes)
+    if kind == "TIFF":
+        from tilegraph.io.formats.tiff.read import open_tiff
+
+        if source := open_tiff(file, axes, indexed=indexed):
+            return source
+    if kind == "PNG":
+        from tilegraph.io.formats.pictures.png_read import open_png
+
+        if source := open_png(file, indexed=indexed):
+            return _as_named(source, axes)
+    if kind in _STILLS:
+        from tilegraph.io.formats.pictures.still import open_still
+
+        source = open_still(file, kind, indexed=indexed)
+    elif kind in _SLIDES:
+        from tilegraph.io.formats.vendor_slides import open_slide
+
+        source = open_slide(file, kind)
+    else:
+        from tilegraph.io.formats.video.read import open_video
+
+        source = open_video(file.path, file.name)
+        source.fingerprint = fingerprint.of_file(file)
+    return _as_named(source, axes)
+
+
+def _kind(file: InputFile) -> str:
+    if not file.size:
+        raise InputError(f"{file.name}: the file is empty")
+    with file.ranges() as fetch:
+        head = fetch(0, min(file.size, 512))
+    if file.path.suffix.lower() == ".mrxs":  # by content, only a JPEG preview of the slide
+        if not (file.path.with_suffix("") / "Slidedat.ini").exists():
+            raise InputError(
+                f"{file.name}: incomplete: its folder {file.path.stem} must be beside it"
+            )
+        return "MRXS"
+    return next((k for k, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), "")
+
+
+def _is_dicom(path: Path) -> bool:
+    with path.open("rb") as handle:
+        return handle.read(132)[128:] == b"DICM"
+
+
+def _as_named(source: Source, axes: str | None) -> Source:
+    """For formats that fix their axes: all that is open is whether planes are frames or slices."""
+    meta = source.meta
+    stored = "t" * (meta.frames > 1) + "yx" + "c" * (meta.channels > 1)
+    if axes is None or axes.lower() in (stored, meta.axes):
+        return source
+    if axes.lower().replace("z", "t") not in (stored, meta.axes) or meta.video is not None:
+        raise InputError(f"--axes {axes}: the axes of {source.name} are {stored}")
+    source.meta = replace(meta, frames=1, slices=meta.frames, fps=None)
+    return source

@@ -1,0 +1,1 @@
+"""TIFF of every kind in, and pyramidal OME-TIFF out."""

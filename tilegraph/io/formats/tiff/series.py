@@ -1,0 +1,176 @@
+"""Parsing a TIFF: which of its images is the image, and which others are its smaller levels."""
+
+import html
+import logging
+import math
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import PurePath
+from typing import Any
+
+import tifffile
+
+from tilegraph.errors import InputError
+from tilegraph.io.documents.text import read_text
+from tilegraph.io.image.channels import NOT_THE_IMAGE
+from tilegraph.io.image.limits import MAX_PAGES
+from tilegraph.io.storage.files import InputFile, blamed_on
+from tilegraph.io.storage.paths import is_local
+
+# A lost page, or a lost tag that decoding depends on.
+_DAMAGE = re.compile(
+    r"invalid (page offset|offset to first)|corrupted (tag|IFD)"
+    r"|TiffTag (25[6-9]|27[3789]|32[0-5]|33[089]|347) "
+)
+
+
+class _Complaints(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.thread, self.messages = threading.get_ident(), list[str]()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self.thread:
+            self.messages.append(record.getMessage())
+
+
+@contextmanager
+def parsed(file: InputFile) -> Iterator[list[Any]]:
+    """Every image and level in the file, each a tifffile series.
+
+    tifffile logs damage and carries on with what is left, which here would be a silent misread.
+    """
+    complaints, log = _Complaints(), logging.getLogger("tifffile")
+    with ExitStack() as stack:
+        log.addHandler(complaints)
+        stack.callback(log.removeHandler, complaints)
+        stack.enter_context(blamed_on(file.name, "a truncated or damaged TIFF"))
+        handle = stack.enter_context(file.open())
+        # By path, tifffile can find the other files of an OME-TIFF.
+        given = file.path if is_local(file.path) else handle
+        tiff = stack.enter_context(tifffile.TiffFile(given))
+        if companion := _companion(file, tiff):
+            handle.seek(0)
+            tiff = stack.enter_context(tifffile.TiffFile(given, omexml=companion))
+        _check_planes(file.name, tiff)
+        images = _images(tiff)
+        if images and _is_misdescribed(images[0]):
+            handle.seek(0)
+            tiff = stack.enter_context(tifffile.TiffFile(given, is_imagej=False, is_shaped=False))
+            images = _images(tiff)
+        for message in complaints.messages:
+            cause = re.sub(r"^<tifffile[^>]*> ", "", message)
+            if _DAMAGE.search(message):
+                raise ValueError(cause)
+            if (lost := re.search("failed to read ('.*?'),", cause)) and images[0].kind == "ome":
+                raise InputError(
+                    f"{file.name}: incomplete: cannot read {lost[1]}, which holds more planes"
+                )
+        if not images:
+            raise ValueError("it holds no image")
+        if _is_cut_stack(tiff, images[0]):
+            raise ValueError("the stack ends early")
+        yield images
+
+
+def _companion(file: InputFile, tiff: Any) -> str | None:
+    """The OME-XML of a file that keeps it in another."""
+    found = re.search(r"<(?:\w+:)?BinaryOnly[^>]*MetadataFile=\"([^\"]+)", tiff.ome_metadata or "")
+    if not found:
+        return None
+    path = file.path.with_name(PurePath(html.unescape(found[1])).name)
+    if not path.is_file():
+        raise InputError(
+            f"{file.name}: incomplete: {path.name}, which describes it, is not beside it"
+        )
+    if path.suffix.lower() not in (".tif", ".tiff"):
+        return read_text(path)
+    with path.open("rb") as handle, tifffile.TiffFile(handle) as other:
+        return other.ome_metadata
+
+
+def _check_planes(name: str, tiff: Any) -> None:
+    """Before tifffile makes a list as long as the OME-XML asks for."""
+    for tag in re.findall(r"<(?:\w+:)?(?:Pixels|TiffData)\s[^>]*", tiff.ome_metadata or ""):
+        counts = re.findall(
+            r"(?:Size[ZCT]|PlaneCount|NumPlanes)=[\"'](\d+)", tag.replace("PhysicalSize", "")
+        )
+        if math.prod(map(int, counts)) > MAX_PAGES:
+            raise InputError(f"{name}: too large: it lists more than {MAX_PAGES:,} TIFF pages")
+
+
+def _images(tiff: Any) -> list[Any]:
+    images = [level for series in tiff.series for level in series.levels]
+    alike = len({(image.shape, image.dtype, image.keyframe.hash) for image in images}) == 1
+    if alike and len(images) > 1 and all(i.kind == "shaped" and len(i) == 1 for i in images):
+        first = images[0]  # a stack that was written one frame at a time
+        pages, shape = [image[0] for image in images], (len(images), *first.shape)
+        return [tifffile.TiffPageSeries(pages, shape, first.dtype, "I" + first.axes, kind="stack")]
+    return images
+
+
+def _is_misdescribed(image: Any) -> bool:
+    """Pages that a program took from a stack, along with the description of the whole."""
+    page = image.keyframe
+    stack = image.kind in ("imagej", "shaped") and not page.is_final
+    return stack and min(len(image), len(image.parent.pages)) * page.size != image.size
+
+
+def _is_cut_stack(tiff: Any, image: Any) -> bool:
+    """ImageJ lists one page of a long stack; if the rest is too short, tifffile reads only that."""
+    page = image.keyframe
+    if not tiff.is_imagej or image.kind != "generic" or len(tiff.pages) > 1:
+        return False
+    return page.offset < page.dataoffsets[0] < tiff.filehandle.size - page.nbytes
+
+
+def sort_out(images: list[Any]) -> tuple[list[int], int]:
+    """The indices of the largest image and of its levels, and how many images that leaves out."""
+    real = [k for k, image in enumerate(images) if k == 0 or not _is_extra(image)]
+    real.sort(key=lambda k: -_height(images[k]) * _width(images[k]))
+    # A page that says it is a reduced copy, as a slide's label does, may yet be the largest.
+    first = next((k for k in real if not images[k].keyframe.is_reduced), real[0])
+    full, chosen, others = images[first], [first], 0
+    for index in (k for k in real if k != first):
+        image = images[index]
+        if _is_level(image, full) and _width(image) < _width(images[chosen[-1]]):
+            chosen.append(index)
+        elif not (image.keyframe.is_reduced or image.keyframe.is_subifd):
+            others += image.kind in ("ome", "shaped", "generic")  # vendors add only extras
+    return chosen, others
+
+
+def _is_extra(image: Any) -> bool:
+    """A label, macro or thumbnail picture. tifffile names an Aperio file's by position alone."""
+    page = image.keyframe
+    named = image.kind != "svs" and NOT_THE_IMAGE.match(image.name or "")
+    return bool(named or NOT_THE_IMAGE.search(page.description[:200]))
+
+
+def _is_level(image: Any, full: Any) -> bool:
+    page, first = image.keyframe, full.keyframe
+    if image.kind == "ome" or page.is_subifd:
+        marked = any(image is level for level in full.levels) or (
+            image.kind != "ome" and page.treeindex[0] == first.index
+        )
+    elif image.kind == "ndpi":
+        marked = page.tags.valueof(65421, 0) > 0  # the magnification
+    else:
+        marked = page.is_tiled if first.is_tiled else page.is_reduced
+    same = all(
+        a == b for n, a, b in zip(full.axes, image.shape, full.shape, strict=False) if n not in "YX"
+    )
+    # Each side is rounded on its own, so the two factors agree only to a pixel.
+    skew = abs(_height(image) * _width(full) - _width(image) * _height(full))
+    alike = same and image.axes == full.axes and image.dtype == full.dtype
+    return bool(marked) and alike and skew <= _height(full) + _width(full)
+
+
+def _height(image: Any) -> int:
+    return image.keyframe.imagelength
+
+
+def _width(image: Any) -> int:
+    return image.keyframe.imagewidth

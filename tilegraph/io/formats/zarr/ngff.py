@@ -1,0 +1,119 @@
+"""The group metadata that makes a folder of levels an OME-Zarr."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from tilegraph.io.image import Meta
+from tilegraph.io.image.channels import all_names, colors_of, usual_colors
+from tilegraph.io.storage.paths import write_whole
+
+_TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+
+
+def level_count(meta: Meta) -> int:
+    """A pyramid ends with the first level that is no wider or higher than 512 pixels."""
+    return 1 + ((max(meta.height, meta.width) - 1) // 512).bit_length()
+
+
+def write_group(
+    path: Path,
+    meta: Meta,
+    levels: int,
+    version: str,
+    provenance: Mapping[str, Any],
+    *,
+    nested: bool = False,
+) -> None:
+    """Finish the image at `path`, whose arrays `0`, `1`, ... halve along y and x.
+
+    Labels are `nested` if they lie in the `labels` group of the image that they describe.
+    """
+    ome: dict[str, Any] = {"multiscales": [_multiscale(meta, levels)]}
+    if meta.classes is None:
+        ome["omero"] = _omero(meta)
+    else:
+        ome["image-label"] = _image_label(meta)
+    if nested:
+        ome["multiscales"][0]["name"] = path.name
+        ome["image-label"]["source"] = {"image": "../../"}
+    if version == "0.4":
+        for entry in (*ome["multiscales"], ome.get("image-label", {})):
+            entry["version"] = version
+    _write(path, version, ome, {"tilegraph": dict(provenance)})
+
+
+def write_label_list(path: Path, names: list[str], version: str) -> None:
+    """Finish an image's `labels` group."""
+    _write(path, version, {"labels": names}, {})
+
+
+def _write(path: Path, version: str, ome: dict[str, Any], ours: dict[str, Any]) -> None:
+    if version == "0.4":
+        write_whole(path / ".zattrs", json.dumps(ome | ours, indent=2))
+        write_whole(path / ".zgroup", json.dumps({"zarr_format": 2}))
+    else:
+        attributes = {"ome": {"version": version, **ome}, **ours}
+        group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        write_whole(path / "zarr.json", json.dumps(group, indent=2))
+
+
+def read_provenance(path: Path) -> Any:
+    """What `write_group` recorded; None unless `path` is a finished image of ours."""
+    try:
+        if (path / ".zgroup").exists():
+            return json.loads((path / ".zattrs").read_bytes())["tilegraph"]
+        return json.loads((path / "zarr.json").read_bytes())["attributes"]["tilegraph"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def _multiscale(meta: Meta, levels: int) -> dict[str, Any]:
+    y, x = meta.mpp or (None, None)
+    steps = {"t": 1 / meta.fps if meta.fps else None, "c": None, "z": meta.slice_um, "y": y, "x": x}
+    axes = [
+        {"name": axis, "type": _TYPES[axis]}
+        | ({"unit": "second" if axis == "t" else "micrometer"} if steps[axis] else {})
+        for axis in meta.axes
+    ]
+    datasets = []
+    for level in range(levels):
+        base = [float(steps[axis] or 1) for axis in meta.axes]
+        scale = [s * 2**level if a in "yx" else s for a, s in zip(meta.axes, base, strict=True)]
+        transforms: list[dict[str, Any]] = [{"type": "scale", "scale": scale}]
+        if meta.classes is None:  # a mean lies at the centre of the pixels that it stands for
+            shift = [(s - b) / 2 for s, b in zip(scale, base, strict=True)]
+            transforms.append({"type": "translation", "translation": shift})
+        datasets.append({"path": str(level), "coordinateTransformations": transforms})
+    kind = "mean" if meta.classes is None else "nearest"
+    return {"name": "image", "axes": axes, "datasets": datasets, "type": kind}
+
+
+def _omero(meta: Meta) -> dict[str, Any]:
+    window = {"min": 0, "max": meta.white, "start": 0, "end": meta.white}
+    channels, colors = [], colors_of(meta) or usual_colors(meta)
+    for index, name in enumerate(all_names(meta)):
+        opacity = meta.alpha and index == meta.channels - 1
+        channels.append(
+            {
+                "label": name,
+                "color": colors[index],
+                "window": window,
+                "active": not opacity,
+            }
+        )
+    return {"channels": channels, "rdefs": {"model": "color"}}
+
+
+def _image_label(meta: Meta) -> dict[str, Any]:
+    if not meta.classes:
+        return {}  # objects, far too many to list: viewers colour them
+    classes = sorted(meta.classes.items())
+    return {
+        "colors": [
+            {"label-value": value, "rgba": [*entry.color, 255 if value else 0]}
+            for value, entry in classes
+        ],
+        "properties": [{"label-value": value, "name": entry.name} for value, entry in classes],
+    }

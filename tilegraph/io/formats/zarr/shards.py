@@ -1,0 +1,120 @@
+"""One file of a zarr array: a version 3 shard of chunks with its index, or a version 2 chunk.
+
+zarr-python passes every chunk through one event loop, which costs several times the compression
+and does not scale over threads. So tiles are packed here, and tests read them back with zarr.
+"""
+
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import google_crc32c
+import imagecodecs
+import numpy as np
+
+from tilegraph.io.storage.paths import is_local
+
+Box = tuple[slice, ...]
+_ABSENT = 2**64 - 1  # in the index: a chunk of zeros
+_CHECKSUM = 4  # bytes
+
+
+def cells(box: Box, unit: Sequence[int]) -> Iterator[tuple[tuple[int, ...], Box, Box]]:
+    """Each cell of a grid that `box` meets: its position, and the overlap in the cell and box."""
+    axes = []
+    for span, size in zip(box, unit, strict=True):
+        parts = []
+        for at in range(span.start - span.start % size, span.stop, size):
+            low, high = max(at, span.start), min(at + size, span.stop)
+            inner, outer = slice(low - at, high - at), slice(low - span.start, high - span.start)
+            parts.append((at // size, inner, outer))
+        axes.append(parts)
+    for cell in itertools.product(*axes):
+        position, inner_box, outer_box = zip(*cell, strict=True)
+        yield position, inner_box, outer_box
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How a file holds its pixels: `shape` of them, in Blosc-compressed chunks."""
+
+    shape: tuple[int, ...]
+    chunk: tuple[int, ...]
+    dtype: np.dtype  # little-endian
+    compressor: str
+    indexed: bool  # a shard; otherwise the file is its one chunk
+
+    @property
+    def _index_shape(self) -> tuple[int, ...]:
+        return *(n // c for n, c in zip(self.shape, self.chunk, strict=True)), 2
+
+    def encode(self, pixels: np.ndarray) -> bytes:
+        """The file for `pixels`, which may stop short of `shape`; empty if they are all zero."""
+        index = np.full(self._index_shape, _ABSENT, "<u8")
+        parts, offset = [], 0
+        for position, inner, outer in cells(
+            tuple(map(slice, [0] * pixels.ndim, pixels.shape)), self.chunk
+        ):
+            part = pixels[outer]
+            chunk = (np.empty if part.shape == self.chunk else np.zeros)(self.chunk, self.dtype)
+            chunk[inner] = part
+            if chunk.view(np.uint8).max():  # by bits, to keep a minus zero
+                parts.append(self._compress(chunk))
+                index[position] = offset, len(parts[-1])
+                offset += len(parts[-1])
+        if parts and self.indexed:
+            table = index.tobytes()
+            parts += [table, google_crc32c.value(table).to_bytes(_CHECKSUM, "little")]
+        return b"".join(parts)
+
+    def read(self, path: Path, box: Box, out: np.ndarray) -> None:
+        """Copy `box` of the file into `out`, which holds zeros. ValueError if it is damaged."""
+        options: dict[str, Any] = {"buffering": 0} if is_local(path) else {"cache_type": "none"}
+        try:
+            file = path.open("rb", **options)
+        except FileNotFoundError:
+            return
+        chunk = np.empty(self.chunk, self.dtype)
+        with file:
+            index = self._read_index(file)
+            for position, inner, outer in cells(box, self.chunk):
+                offset, length = index[position].tolist()
+                if offset != _ABSENT:
+                    file.seek(offset)
+                    self._decompress(file.read(length), chunk)
+                    out[outer] = chunk[inner]
+
+    def _read_index(self, file: IO[bytes]) -> np.ndarray:
+        size = file.seek(0, os.SEEK_END)
+        if not self.indexed:
+            return np.array([0, size]).reshape(self._index_shape)
+        length = 8 * int(np.prod(self._index_shape)) + _CHECKSUM
+        file.seek(max(size - length, 0))
+        table = file.read(length)
+        table, checksum = table[:-_CHECKSUM], int.from_bytes(table[-_CHECKSUM:], "little")
+        if size < length or google_crc32c.value(table) != checksum:
+            raise ValueError("its index fails its checksum")
+        return np.frombuffer(table, "<u8").reshape(self._index_shape)
+
+    def _compress(self, chunk: np.ndarray) -> bytes:
+        return imagecodecs.blosc_encode(
+            chunk.data.cast("B"),
+            level=1,
+            compressor=self.compressor,
+            typesize=self.dtype.itemsize,
+            shuffle=1,
+            numthreads=1,
+        )
+
+    def _decompress(self, data: bytes, chunk: np.ndarray) -> None:
+        # Blosc trusts the lengths in its header, so they are held to what is really there.
+        lengths = np.frombuffer(data[:16], "<u4")[1::2].tolist()
+        if lengths != [chunk.nbytes, len(data)]:
+            raise ValueError("a chunk has the wrong length")
+        try:
+            imagecodecs.blosc_decode(data, numthreads=1, out=chunk.data.cast("B"))
+        except RuntimeError as error:
+            raise ValueError(str(error)) from error

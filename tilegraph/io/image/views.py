@@ -1,0 +1,190 @@
+"""Rasters computed from other rasters as they are read. Reading in parts equals reading whole."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from tilegraph.io.image.raster import Raster
+from tilegraph.region import Region, Triple
+
+_PIECE = 512  # a halved raster is read in squares at most this wide, whatever was asked for
+
+
+def halved_shape(shape: Triple, times: int = 1) -> Triple:
+    return Region.of(shape).coarser(2**times).shape
+
+
+class _View(Raster):
+    def __init__(self, base: Raster, shape: Triple | None = None) -> None:
+        self.base, self.shape = base, shape or base.shape
+        self.channels, self.dtype = base.channels, base.dtype
+
+
+class Halved(_View):
+    """The mean of each 2 x 2 square, or its first pixel for `labels`, or its `largest`.
+
+    Odd sizes round up.
+    """
+
+    def __init__(self, base: Raster, *, labels: bool = False, largest: bool = False) -> None:
+        super().__init__(base, halved_shape(base.shape))
+        self._halve = _first if labels else _largest if largest else _mean
+
+    def _under(self, region: Region) -> Region:
+        return region.finer(2) & Region.of(self.base.shape)
+
+    def touches(self, region: Region) -> bool:
+        return self.base.touches(self._under(region))
+
+    def read(self, region: Region) -> np.ndarray:
+        out = np.zeros((self.channels, *region.shape), self.dtype)
+        side = _PIECE // 2 if self.channels * self.dtype.itemsize > 4 else _PIECE
+        depth = max(1, side**2 // max(1, region.shape[1] * region.shape[2]))
+        for piece in region.pieces((depth, side, side)):
+            if self.touches(piece):
+                fine = self.base.read(self._under(piece))
+                out[:, *piece.within(region)] = self._halve(fine)
+        return out
+
+
+def _even(block: np.ndarray) -> np.ndarray:
+    odd = [(0, n % 2 * (axis > 1)) for axis, n in enumerate(block.shape)]
+    return np.pad(block, odd, mode="edge") if np.any(odd) else block
+
+
+def _first(block: np.ndarray) -> np.ndarray:
+    return block[..., ::2, ::2]
+
+
+def _largest(block: np.ndarray) -> np.ndarray:
+    block = _even(block)
+    rows = np.maximum(block[..., ::2, :], block[..., 1::2, :])
+    return np.maximum(rows[..., ::2], rows[..., 1::2])
+
+
+def _mean(block: np.ndarray) -> np.ndarray:
+    block = _even(block)
+    kind, size = block.dtype.kind, block.dtype.itemsize
+    if kind in "iu" and size <= 4:
+        return (_sum(block, np.dtype(f"{kind}{2 * size}")) + 2) >> 2
+    wide = np.dtype(np.float64)
+    missing = np.isnan(block)
+    if not missing.any():
+        return _sum(block, wide) / 4
+    with np.errstate(invalid="ignore"):  # only a square of nothing but NaN stays NaN
+        return _sum(np.where(missing, 0, block), wide) / _sum(~missing, wide)
+
+
+def _sum(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    rows = np.add(block[..., ::2, :], block[..., 1::2, :], dtype=dtype)
+    return rows[..., ::2] + rows[..., 1::2]
+
+
+class _Nearest(_View):
+    """Each pixel is a copy of one pixel of the base."""
+
+    def _indices(self, axis: int, positions: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _under(self, region: Region) -> Region:
+        ys, xs = (
+            self._indices(axis, np.array([region.start[axis], region.stop[axis] - 1])).tolist()
+            for axis in (1, 2)
+        )
+        return Region((region.start[0], ys[0], xs[0]), (region.stop[0], ys[1] + 1, xs[1] + 1))
+
+    def touches(self, region: Region) -> bool:
+        return self.base.touches(self._under(region))
+
+    def read(self, region: Region) -> np.ndarray:
+        under = self._under(region)
+        block = self.base.read(under)
+        for axis in (2, 1):  # columns first, while there are few rows
+            positions = np.arange(region.start[axis], region.stop[axis])
+            block = block.take(self._indices(axis, positions) - under.start[axis], axis + 1)
+        return block
+
+
+class Enlarged(_Nearest):
+    """A coarse level carried down: each pixel repeated `factor` times, cut to `shape`."""
+
+    def __init__(self, base: Raster, factor: int, shape: Triple) -> None:
+        super().__init__(base, shape)
+        self.factor = factor
+
+    def _indices(self, axis: int, positions: np.ndarray) -> np.ndarray:
+        return positions // self.factor
+
+
+class Fitted(_Nearest):
+    """The base stretched to `shape` along y and x, corner to corner, by nearest pixel centre."""
+
+    def _indices(self, axis: int, positions: np.ndarray) -> np.ndarray:
+        return (2 * positions + 1) * self.base.shape[axis] // (2 * self.shape[axis])
+
+
+class Mapped(_View):
+    """`function` of each block; it must treat every pixel on its own."""
+
+    def __init__(
+        self,
+        base: Raster,
+        function: Callable[[np.ndarray], np.ndarray],
+        *,
+        channels: int | None = None,
+        dtype: np.typing.DTypeLike | None = None,
+    ) -> None:
+        super().__init__(base)
+        self.function = function
+        self.channels, self.dtype = channels or base.channels, np.dtype(dtype or base.dtype)
+
+    def read(self, region: Region) -> np.ndarray:
+        return np.ascontiguousarray(self.function(self.base.read(region)), self.dtype)
+
+
+class Stacked(_View):
+    """The channels of several rasters of one shape, in the dtype of the first."""
+
+    def __init__(self, parts: Sequence[Raster]) -> None:
+        super().__init__(parts[0])
+        self.parts, self.channels = tuple(parts), sum(part.channels for part in parts)
+
+    def read(self, region: Region) -> np.ndarray:
+        blocks = [part.read(region) for part in self.parts]
+        return np.concatenate(blocks, dtype=self.dtype, casting="unsafe")
+
+
+class OnePlane(_View):
+    """A raster of one plane among `depth`: on `plane` alone, or with None on them all."""
+
+    def __init__(self, base: Raster, depth: int, plane: int | None = None) -> None:
+        super().__init__(base, (depth, *base.shape[1:]))
+        self.planes = range(depth) if plane is None else range(plane, plane + 1)
+
+    def _under(self, region: Region) -> Region:
+        return Region((0, *region.start[1:]), (1, *region.stop[1:]))
+
+    def _chosen(self, region: Region) -> list[bool]:
+        return [d in self.planes for d in range(region.start[0], region.stop[0])]
+
+    def touches(self, region: Region) -> bool:
+        return any(self._chosen(region)) and self.base.touches(self._under(region))
+
+    def read(self, region: Region) -> np.ndarray:
+        out = np.zeros((self.channels, *region.shape), self.dtype)
+        if self.touches(region):
+            out[:, self._chosen(region)] = self.base.read(self._under(region))
+        return out
+
+
+class Constant(Raster):
+    def __init__(
+        self, shape: Triple, value: float, dtype: np.typing.DTypeLike, channels: int = 1
+    ) -> None:
+        self.shape, self.value, self.dtype, self.channels = shape, value, np.dtype(dtype), channels
+
+    def touches(self, region: Region) -> bool:
+        return self.value != 0
+
+    def read(self, region: Region) -> np.ndarray:
+        return np.full((self.channels, *region.shape), self.value, self.dtype)

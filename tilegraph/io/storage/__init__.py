@@ -1,0 +1,1 @@
+"""Local paths and URLs: reading, writing and recognising files."""

@@ -1,0 +1,1 @@
+"""Filters, colour and clustering, which every other subject uses."""

@@ -1,0 +1,1 @@
+"""Glass, tissue, stains and nuclei."""

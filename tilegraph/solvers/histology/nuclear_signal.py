@@ -1,0 +1,71 @@
+"""The nuclear signal: the optical density of red light, which haematoxylin absorbs and eosin hardly
+does. It is scaled once for the slide, by two-class k-means, so that the ground is 0 and nuclei are 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilegraph.jit import kernel
+from tilegraph.solvers.basics.clustering import kmeans
+from tilegraph.solvers.histology.stains import Colour, Stains, densities, is_brown
+
+_WEIGHTS = {"he": (1, -0.1, 0), "ihc": (0.8, 0, 0.2)}  # of the red, green and blue densities
+_FAINTEST = 0.06  # in optical density, the least contrast that is taken for that of nuclei
+# Without eosin, the ground holds faint ghosts of cells that would otherwise set the scale. So the
+# contrast is at least these shares of the signal's quantiles, whatever the stain's strength.
+_GHOSTS = {0.997: 0.12, 0.9: 0.5}
+_OPAQUE = 4.3  # times that, in blue light; haematoxylin lets more through, and dense DAB has no hue
+_GRAIN = 0.75  # micrometres; finer detail does not set the scale
+
+
+@dataclass(frozen=True)
+class Signal:
+    glass: Colour
+    weights: tuple[float, ...]  # of the red, green and blue densities
+    ground: float = 0
+    contrast: float = 1
+
+    def __call__(self, rgb: np.ndarray) -> np.ndarray:
+        """Of uint8 (3, ...)."""
+        density = np.log10(np.array(self.glass)[:, None] / np.maximum(np.arange(256), 4))
+        table = (density * np.array(self.weights)[:, None] - self.ground / 3) / self.contrast
+        out = np.empty(rgb.shape[1:], np.float32)
+        flat = np.ascontiguousarray(rgb).reshape(3, -1)
+        _look_up(flat, table.astype(np.float32), out.reshape(-1))
+        return out
+
+
+@kernel
+def _look_up(rgb: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+    for n in range(out.size):
+        value = table[0, rgb[0, n]] + table[1, rgb[1, n]] + table[2, rgb[2, n]]
+        # It levels off, or the darkest nuclei, and DAB above all, would hide their neighbours.
+        out[n] = 2 - 1 / value if value > 1 else value
+
+
+def fit_signal(
+    windows: np.ndarray, inside: np.ndarray, stains: Stains, mpp: float, *, nuclear_dab: bool = True
+) -> Signal:
+    """From uint8 (3, window, y, x), of which the pixels `inside` are tissue."""
+    from scipy import ndimage
+
+    both = stains.kind == "ihc" and nuclear_dab
+    weights = (
+        _WEIGHTS[stains.kind] if nuclear_dab else tuple(stains.unmixing[0] * stains.haematoxylin[0])
+    )
+    plain = Signal(stains.glass, weights)
+    if not inside.any():
+        return plain
+    raw = ndimage.gaussian_filter(plain(windows), _GRAIN / mpp, axes=(1, 2))
+    faintest = _FAINTEST
+    if stains.kind == "ihc":
+        faintest = max(faintest, *(s * np.quantile(raw[inside], q) for q, s in _GHOSTS.items()))
+    if both:  # the scale is the counterstain's, or pale negative nuclei would be lost
+        density = densities(windows, stains.glass)
+        brown = (is_brown(density) & (density[2] > faintest)) | (density[2] > _OPAQUE * faintest)
+        clear = inside & ~ndimage.maximum_filter(brown, 2 * round(1 / mpp) + 1, axes=(1, 2))
+        inside = clear if clear.sum() > inside.sum() / 10 else inside
+    steps, counts = np.unique(np.rint(500 * raw[inside]), return_counts=True)
+    centres = kmeans(steps / 500, 2, counts).ravel()
+    return Signal(stains.glass, weights, centres[0], max(centres[-1] - centres[0], faintest))

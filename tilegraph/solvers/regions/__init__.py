@@ -1,0 +1,1 @@
+"""Superpixels, and the graphs that join them."""

@@ -1,0 +1,1 @@
+"""Labels, phases and distances on graphs."""

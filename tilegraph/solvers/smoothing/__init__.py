@@ -1,0 +1,1 @@
+"""Regularisation, denoising and morphology on graphs."""

@@ -1,0 +1,1 @@
+"""Collaborative denoising of groups of like patches."""

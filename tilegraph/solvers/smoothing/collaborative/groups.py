@@ -1,0 +1,152 @@
+"""The kernels of collaborative denoising: find a patch's nearest patches, and shrink them together.
+
+Pixels are in units of the noise's deviation. A patch is named by the flat index of its corner.
+"""
+
+import numpy as np
+
+from tilegraph.jit import kernel
+from tilegraph.solvers.smoothing.collaborative.lanes import (
+    AREA,
+    SIDE,
+    add_patch,
+    exceeds,
+    load,
+    load_patch,
+    plus_square,
+    product,
+    store,
+    total,
+)
+
+RADIUS = 15  # of the search, along y and x
+SPAN = 32  # the candidates in one row of the search are compared at once
+THRESHOLD = 2.7  # deviations
+_ROOT_HALF = 0.5**0.5
+
+
+@kernel
+def find_groups(
+    padded: np.ndarray,
+    d: int,
+    y: int,
+    xs: np.ndarray,
+    reach: int,
+    members: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """For each patch (d, y, xs[i]): itself, then its nearest, ties going to the first in the image.
+
+    `padded` is (depth, y, x) with RADIUS columns more on the left and SPAN - RADIUS on the right.
+    A group fills its row of `members`, or in a tiny image as much as `counts` says: a power of two.
+    """
+    depth, height, stride = padded.shape
+    width, most = stride - SPAN, members.shape[1]
+    nearest, row = np.empty(most, np.float32), np.zeros(SPAN, np.float32)
+    zeros = load(row, 0, SPAN)
+    for i in range(len(xs)):
+        x, count, worst = xs[i], 1, np.float32(np.inf)
+        own = (d * height + y) * width + x
+        members[i, 0], nearest[0] = own, -1
+        for e in range(max(d - reach, 0), min(d + reach + 1, depth)):
+            for v in range(max(y - RADIUS, 0), min(y + RADIUS, height - SIDE) + 1):
+                even = odd = zeros  # two sums hide each other's latency
+                for a in range(SIDE):
+                    at = (e * height + v + a) * stride + x
+                    for b in range(0, SIDE, 2):
+                        first = padded[d, y + a, np.uint64(x + RADIUS + b)]
+                        second = padded[d, y + a, np.uint64(x + RADIUS + b + 1)]
+                        even = plus_square(even, load(padded, at + b, SPAN) - first)
+                        odd = plus_square(odd, load(padded, at + b + 1, SPAN) - second)
+                distances = even + odd
+                if total(exceeds(worst - distances, 0)) == 0:
+                    continue
+                store(row, 0, distances)
+                for u in range(max(x - RADIUS, 0), min(x + RADIUS, width - SIDE) + 1):
+                    distance = row[np.uint64(u - x + RADIUS)]
+                    place = (e * height + v) * width + u
+                    if distance < worst and place != own:
+                        count = min(count + 1, most)
+                        k = np.uint64(count - 1)
+                        while nearest[k - np.uint64(1)] > distance:
+                            nearest[k] = nearest[k - np.uint64(1)]
+                            members[i, k] = members[i, k - np.uint64(1)]
+                            k -= np.uint64(1)
+                        nearest[k], members[i, k] = distance, place
+                        if count == most:
+                            worst = nearest[most - 1]
+        while count & (count - 1):
+            count &= count - 1
+        counts[i] = count
+
+
+@kernel
+def _butterflies(spectrum: np.ndarray, count: int, gap: int) -> None:
+    """One level of the Haar transform across a group, in place. It is its own inverse."""
+    for k in range(0, count, 2 * gap):
+        a, b = load(spectrum, k * AREA, AREA), load(spectrum, (k + gap) * AREA, AREA)
+        store(spectrum, k * AREA, (a + b) * _ROOT_HALF)
+        store(spectrum, (k + gap) * AREA, (a - b) * _ROOT_HALF)
+
+
+@kernel
+def _analyse(
+    image: np.ndarray, start: int, group: np.ndarray, tables: np.ndarray, spectrum: np.ndarray
+) -> None:
+    left, right = load(tables, 0, AREA), load(tables, AREA, AREA)
+    for k in range(len(group)):
+        patch = load_patch(image, start + group[k], image.shape[3])
+        store(spectrum, k * AREA, product(product(left, patch), right))
+    gap = int(np.intp(1))
+    while gap < len(group):
+        _butterflies(spectrum, len(group), gap)
+        gap *= 2
+
+
+@kernel
+def shrink_groups(
+    noisy: np.ndarray,
+    guide: np.ndarray,
+    members: np.ndarray,
+    counts: np.ndarray,
+    tables: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Add each group's estimates to `sums` and `weights`, in the order given.
+
+    With an empty `guide`, coefficients under THRESHOLD go; else each is scaled by g^2 / (g^2 + 1),
+    where g is the guide's. `tables` holds five patches: the transform of a patch's columns, its
+    transpose, the inverses of those two, and the window.
+    """
+    channels, depth, height, width = noisy.shape
+    spectrum = np.empty(members.shape[1] * AREA, np.float32)
+    pilot = np.empty(members.shape[1] * AREA, np.float32)
+    for i in range(len(counts)):
+        count = counts[i]
+        group = members[i, :count]
+        for channel in range(channels):
+            start = channel * depth * height * width
+            _analyse(noisy, start, group, tables, spectrum)
+            if guide.size:
+                _analyse(guide, start, group, tables, pilot)
+            mean, noise = spectrum[0], np.float32(0)
+            for k in range(count):
+                values = load(spectrum, k * AREA, AREA)
+                if guide.size:
+                    gain = 1 - 1 / plus_square(1, load(pilot, k * AREA, AREA))
+                else:
+                    gain = exceeds(values * values, THRESHOLD**2)
+                store(spectrum, k * AREA, values * gain)
+                noise += total(gain * gain)
+            spectrum[0] = mean  # never shrunk, so that dark areas keep their level
+            gap = count // 2
+            while gap:
+                _butterflies(spectrum, count, gap)
+                gap //= 2
+            left, right = load(tables, 2 * AREA, AREA), load(tables, 3 * AREA, AREA)
+            window = load(tables, 4 * AREA, AREA) / max(noise, np.float32(1))
+            for k in range(count):
+                patch = product(product(left, load(spectrum, k * AREA, AREA)), right)
+                add_patch(sums, start + group[k], width, patch * window)
+                add_patch(weights, start + group[k], width, window)

@@ -1,0 +1,1 @@
+"""The wavelet transform of a colour image, and its maxima."""

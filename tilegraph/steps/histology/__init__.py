@@ -1,0 +1,1 @@
+"""The steps of `segment`: tissue, nuclei, their measurements and the report."""

@@ -1,0 +1,1 @@
+"""What makes a step's inputs ready: masks, seeds, scaled pixels and their graph."""

@@ -1,0 +1,86 @@
+"""An image's noise and contrast, estimated once from windows fixed in image coordinates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tilegraph.engine import sample_windows
+from tilegraph.io.image import Meta
+from tilegraph.solvers.basics.colour import OPPONENT
+from tilegraph.solvers.noise.noise_level import noise_level
+from tilegraph.steps.context import Context, is_known
+
+_WINDOW = 32
+_ROUNDING = 0.29  # the deviation that rounding to whole numbers adds
+_EVEN = 1.4
+_REPEATED = 1.7  # to a transform, noise in colour that is repeated 2 x 2 is this much stronger
+
+
+@dataclass(frozen=True)
+class Levels:
+    """For each channel, in the file's units."""
+
+    noise: np.ndarray  # of a colour image: in brightness and its two differences, by `OPPONENT`
+    contrast: np.ndarray  # the standard deviation of the pixels
+    centre: np.ndarray  # their median
+    grey: bool = False  # a colour image that has no colour
+
+    def told(self, meta: Meta, sigma: float) -> "Levels":
+        """With the noise that the user gave, shared out as measured where it cannot be even."""
+        shares = self.noise if self.grey or is_subsampled(meta) else np.ones(meta.channels)
+        return replace(self, noise=sigma * shares / pooled(shares))
+
+    def spectral_noise(self, meta: Meta) -> np.ndarray:
+        return self.noise * (1, _REPEATED, _REPEATED) if is_subsampled(meta) else self.noise
+
+
+def is_colour(meta: Meta) -> bool:
+    return meta.rgb and meta.channels == 3
+
+
+def is_subsampled(meta: Meta) -> bool:
+    """Whether it is a video that stored its colour at less than full resolution."""
+    model = ((meta.video or {}).get("colour") or {}).get("model", "444")
+    return is_colour(meta) and model.isdigit() and model != "444"
+
+
+def measure_levels(context: Context, pixels: int = 300_000) -> Levels:
+    raster = context.raster
+    windows = sample_windows(raster.shape, (1, _WINDOW, _WINDOW), pixels // _WINDOW**2)
+    groups = [windows[start : start + 16] for start in range(0, len(windows), 16)]
+    parts = context.engine.each(
+        "sample", lambda group: np.concatenate([raster.read(window) for window in group], 1), groups
+    )
+    sample = np.concatenate(list(parts), 1).astype(np.float64)
+    sample[~is_known(sample)] = np.nan
+    finite = [c[np.isfinite(c)] if np.isfinite(c).any() else [0] for c in sample]
+    contrast, centre = (np.array([f(values) for values in finite]) for f in (np.std, np.median))
+    extreme = [
+        np.isin(c, (np.min(f), np.max(f))) & (np.ptp(f) > 0)
+        for c, f in zip(sample, finite, strict=True)
+    ]
+    noise, grey = _noise(context.meta, sample, np.array(extreme))
+    contrast[contrast == 0] = contrast.max() or 1
+    floor = contrast / 1000 if raster.dtype.kind == "f" else _ROUNDING
+    return Levels(np.maximum(noise, floor), contrast, centre, grey)
+
+
+def _noise(meta: Meta, sample: np.ndarray, extreme: np.ndarray) -> tuple[list[float], bool]:
+    if not is_colour(meta):
+        return list(map(noise_level, sample, extreme)), False
+    brightness, *colours = np.einsum("ij,j...->i...", OPPONENT, sample)
+    clipped, step = extreme.mean(0), 1 + is_subsampled(meta)
+    grey = not (np.ptp(sample, axis=0) > 0).any()
+    noise = [
+        0 if grey else noise_level(c[:, ::step, ::step], clipped[:, ::step, ::step])
+        for c in colours
+    ]
+    noise.insert(0, noise_level(brightness, clipped))
+    # Texture inflates the estimate in brightness most, so noise that is nearly even is taken as even.
+    even = step == 1 and max(noise) < _EVEN * min(noise)
+    return [float(np.median(noise))] * 3 if even else noise, grey
+
+
+def pooled(values: np.ndarray) -> float:
+    """One deviation for all channels."""
+    return float(np.sqrt(np.mean(np.square(values))))

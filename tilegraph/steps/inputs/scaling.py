@@ -1,0 +1,69 @@
+"""Pixels of any type and range as float32 without units, by one change fitted for the whole image."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilegraph.engine import sample_windows
+from tilegraph.io.image import Meta
+from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.views import Mapped
+from tilegraph.solvers.basics.colour import OPPONENT, mix
+from tilegraph.steps.context import Context, is_known, quantize
+from tilegraph.steps.inputs.levels import Levels, is_colour, measure_levels, pooled
+
+
+@dataclass(frozen=True)
+class Units:
+    """`matrix (pixel - centre)`; NaN and infinity become zero."""
+
+    matrix: np.ndarray
+    centre: np.ndarray
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):  # numpy subtracts wide types in float64, keeping digits
+            centred = (block - self._centres(block)).astype(np.float32, copy=False)
+        if block.dtype.kind == "f":
+            np.copyto(centred, 0, where=~is_known(centred).all(0))
+        return mix(self.matrix, centred)
+
+    def view(self, raster: Raster) -> Raster:
+        return Mapped(raster, self, dtype=np.float32)
+
+    def undo(self, planes: np.ndarray, meta: Meta, given: np.ndarray | None = None) -> np.ndarray:
+        """Back in the file's units and dtype. Pixels that are not finite in `given` stay so."""
+        values = mix(np.linalg.inv(self.matrix), planes)
+        values = values.astype(np.result_type(meta.dtype, np.float32), copy=False)
+        values += self._centres(planes)
+        if given is not None and given.dtype.kind == "f":
+            values = np.where(is_known(given).all(0), values, given)
+        return quantize(values, meta)
+
+    def _centres(self, like: np.ndarray) -> np.ndarray:
+        return self.centre.astype(np.float32).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def standard_units(context: Context, *, chroma: float = 1, levels: Levels | None = None) -> Units:
+    """In which the pixels lie about 1 from their middle. `chroma` weighs hue against brightness."""
+    levels, meta = levels or measure_levels(context), context.meta
+    if is_colour(meta):
+        matrix = np.array([[1], [chroma], [chroma]]) * OPPONENT / pooled(levels.contrast)
+    else:
+        matrix = np.diag(1 / levels.contrast)
+    return Units(matrix / np.sqrt(meta.channels), levels.centre)
+
+
+def white_of(context: Context) -> float:
+    """Full intensity. Files often hold 8 or 12 bits in more, or floats up to 255, without saying."""
+    meta, raster = context.meta, context.raster
+    if meta.dtype == np.uint8:
+        return 255
+    peaks = context.engine.each(
+        "white",
+        lambda window: float(np.nan_to_num(raster.read(window), posinf=0).max()),
+        sample_windows(raster.shape, (1, 64, 64), 64),
+    )
+    peak = max(peaks)
+    bits = max(8, 2 * math.ceil(math.log2(max(peak / 1.2, 1)) / 2))
+    return 1.0 if meta.dtype.kind == "f" and peak < 2 else 2.0**bits - 1

@@ -1,0 +1,1 @@
+"""Filling in: `inpaint`, `colorize` and `upscale`."""

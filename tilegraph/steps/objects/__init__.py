@@ -1,0 +1,1 @@
+"""Connected components and their outlines, across tiles."""

@@ -1,0 +1,1 @@
+"""Superpixels, and one graph of them for a whole image."""

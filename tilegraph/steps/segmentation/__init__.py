@@ -1,0 +1,1 @@
+"""Steps that split any image into classes, or map it."""

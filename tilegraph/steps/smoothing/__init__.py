@@ -1,0 +1,1 @@
+"""Filters: `denoise`, `simplify`, `enhance` and `morph`."""

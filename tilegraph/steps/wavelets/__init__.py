@@ -1,0 +1,1 @@
+"""An image as its wavelet maxima, and back."""

@@ -1,0 +1,73 @@
+"""Write a run's images in their final formats, each with its pyramid."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+from tilegraph.engine import Engine, Out, Pyramid, Stored
+from tilegraph.io.formats.write import check_writable, write_file
+from tilegraph.io.formats.zarr.ngff import level_count, write_group
+from tilegraph.io.formats.zarr.tile_array import TileArray
+from tilegraph.io.image import Image, Meta
+from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.views import Halved
+from tilegraph.workflow.output.destination import Destination
+from tilegraph.workflow.output.layouts import MAIN, is_zarr
+
+
+class Publisher:
+    """The `Outputs` that steps see. A zarr image opens only after `finish`."""
+
+    def __init__(self, destination: Destination, ngff: Literal["0.4", "0.5"], cores: int) -> None:
+        self._destination, self._ngff, self._cores = destination, ngff, cores
+        self._images: dict[str, Image] = {}
+
+    def file(self, name: str) -> Path:
+        return self._destination.claim(name)
+
+    def place(self, name: str, meta: Meta) -> Out:
+        final = self._destination.layout.locate(name)
+        if is_zarr(final):
+            return self._level(name, meta, 0, meta.shape)
+        check_writable(final, meta)
+        return Out(meta.dtype, meta.channels)
+
+    def save(self, engine: Engine, name: str, image: Image) -> Image:
+        engine, meta = engine.scoped(f"write-{name}" if name else "write"), image.meta
+        first = self.place(name, meta)
+        pyramid = Pyramid(engine, Image(meta, image.levels[:1]))
+        count = level_count(meta)
+        if first.path is None:
+            path = self.file(name)
+            count = count if path.suffix.lower() in (".tif", ".tiff") else 1
+            image = Image(meta, tuple(map(pyramid.level, range(count))))
+            write_file(path, image, self._destination.provenance, cores=self._cores)
+            return image
+        levels = [image.levels[0]]
+        if not isinstance(levels[0], Stored) or levels[0].path != first.path:
+            levels[0] = _copy(engine, "level-0", levels[0], first)
+        for level in range(1, count):
+            half = Halved(levels[-1], labels=meta.classes is not None)
+            out = self._level(name, meta, level, half.shape)
+            levels.append(_copy(engine, f"level-{level}", half, out))
+        self._images[name] = Image(meta, tuple(levels))
+        return self._images[name]
+
+    def finish(self, record: Mapping[str, Any]) -> None:
+        """Write the metadata of each zarr image, now in place; the output's own goes last."""
+        for name, image in sorted(self._images.items(), reverse=True):
+            path = self._destination.layout.locate(name)
+            for number, level in enumerate(image.levels):
+                assert isinstance(level, Stored) and isinstance(level.array, TileArray)
+                level.array.commit(path / str(number))
+            about = record if name == MAIN else self._destination.provenance
+            write_group(path, image.meta, len(image.levels), self._ngff, about)
+
+    def _level(self, name: str, meta: Meta, level: int, shape: tuple[int, ...]) -> Out:
+        sizes = replace(meta, height=shape[1], width=shape[2]).sizes
+        return Out(meta.dtype, meta.channels, self.file(name) / str(level), sizes, self._ngff)
+
+
+def _copy(engine: Engine, name: str, raster: Raster, out: Out) -> Raster:
+    return engine.map(name, lambda tile, block: block, [raster], out, where=raster.touches)
