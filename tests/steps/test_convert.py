@@ -18,7 +18,7 @@ from tests.running import pixels, run
 from tilegraph.cli.info import command as info
 from tilegraph.errors import InputError
 from tilegraph.io.formats.open import open_source
-from tilegraph.io.formats.write import write_file
+from tilegraph.io.formats.writers import write_file
 from tilegraph.io.formats.zarr.ngff import level_count
 from tilegraph.io.image import Image, LabelClass, Meta
 from tilegraph.io.image.raster import ArrayRaster

@@ -20,7 +20,7 @@ from tilegraph.engine.sizing import read_pixels
 from tilegraph.errors import HeldError, InputError, TilegraphError
 from tilegraph.io.formats.mesh import SUFFIXES
 from tilegraph.io.formats.open import open_source
-from tilegraph.io.formats.write import VIDEO, check_writable
+from tilegraph.io.formats.writers import VIDEO, check_writable
 from tilegraph.io.image import Image, Source
 from tilegraph.io.storage.paths import as_path, is_local
 from tilegraph.steps.base import InputFile

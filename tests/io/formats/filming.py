@@ -7,7 +7,7 @@ import av
 import numpy as np
 
 from tilegraph.io.formats.open import open_source
-from tilegraph.io.formats.video.write import write_video
+from tilegraph.io.formats.writers import write_file
 from tilegraph.io.image import Image
 from tilegraph.io.image.raster import ArrayRaster
 
@@ -91,7 +91,7 @@ def copy(source, target, *, edit=False):
     image = load(source)
     if edit:
         image.levels[0].pixels[0, -1, 0, 0] ^= 1
-    write_video(target, image, {})
+    write_file(target, image, {})
     return image.levels[0].pixels
 
 

@@ -14,6 +14,7 @@ from tests.io.formats import vendors
 from tests.io.formats.reading import TISSUE, by_openslide, gap, pixels, planes
 from tilegraph.errors import InputError
 from tilegraph.io.formats.open import open_source
+from tilegraph.io.formats.readers import Reading
 from tilegraph.io.formats.vendor_slides import open_slide
 from tilegraph.io.storage.files import InputFile
 from tilegraph.region import Region
@@ -136,7 +137,7 @@ def test_mirax(tmp_path):
 def test_openslide_levels_with_a_fractional_factor_stay_in_place(tmp_path):
     path, wide = tmp_path / "a.svs", np.tile(TISSUE[:131], (1, 5, 1))[:, :2507]
     vendors.aperio(path, wide, factors=(4,))
-    source = open_slide(InputFile.at(path, "a.svs"), "TIFF")
+    source = open_slide(InputFile.at(path, "a.svs"), Reading("TIFF"))
     assert source.levels[1].factor != 4
     far = np.s_[..., 520:-1]
     stored, found = pixels(path, 1).astype(int), pixels(source, 1)

@@ -9,8 +9,10 @@ from PIL import Image as Picture
 from tests.io.formats.filming import film, load, look, rms, scene
 from tilegraph.errors import InputError
 from tilegraph.io.formats.open import open_source
+from tilegraph.io.formats.readers import Reading
 from tilegraph.io.formats.video.frames import frame_files
 from tilegraph.io.formats.video.read import open_video
+from tilegraph.io.storage.files import InputFile
 
 KINDS = {
     "a.mp4": {"options": {"movflags": "faststart"}},
@@ -142,7 +144,7 @@ def test_text_stills_and_sound_are_not_video(tmp_path):
         output.mux(stream.encode(frame) + stream.encode())
     for path in tmp_path.iterdir():
         with pytest.raises(InputError, match=path.name):
-            open_video(path, path.name)
+            open_video(InputFile.at(path, path.name), Reading("video"))
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,9 @@ import pytest
 from tests.io.formats.filming import copy, film, listen, load, look, rms, scene
 from tilegraph.errors import InputError
 from tilegraph.io.formats.open import open_source
+from tilegraph.io.formats.video import write
 from tilegraph.io.formats.video.encodings import check_video
-from tilegraph.io.formats.video.write import write_video
+from tilegraph.io.formats.writers import write_file
 from tilegraph.io.image import Image, LabelClass, Meta
 from tilegraph.io.image.raster import ArrayRaster
 from tilegraph.io.image.views import Constant
@@ -74,7 +75,7 @@ def test_sound_is_never_dropped_in_silence(tmp_path):
     image = load(film(tmp_path / "in.mp4", audio=["aac"]))
     (tmp_path / "in.mp4").unlink()
     with pytest.raises(InputError, match="sound cannot be copied"):
-        write_video(tmp_path / "out.mp4", image, {})
+        write_file(tmp_path / "out.mp4", image, {})
     assert not list(tmp_path.iterdir())
 
 
@@ -155,7 +156,7 @@ def test_mkv_is_lossless(tmp_path, channels, bits):
     dtype = np.uint8 if bits == 8 else np.uint16
     block = np.random.default_rng(bits).integers(0, 2**bits, (channels, 3, 21, 35), dtype)
     image = image_of(block, alpha=channels % 2 == 0, bits=bits, fps=12.5)
-    write_video(tmp_path / "out.mkv", image, {})
+    write_file(tmp_path / "out.mkv", image, {})
     back = load(tmp_path / "out.mkv")
     np.testing.assert_array_equal(back.levels[0].pixels, block, strict=True)
     assert (back.meta.white, back.meta.fps) == (2**bits - 1, 12.5)
@@ -169,7 +170,7 @@ def test_a_volume_plays_as_mp4(tmp_path, channels, scale):
     frames = scene()[..., :channels]
     image = image_of(np.moveaxis(frames, -1, 0) * scale)
     image = replace(image, meta=replace(image.meta, frames=1, slices=8))
-    write_video(tmp_path / "out.mp4", image, {})
+    write_file(tmp_path / "out.mp4", image, {})
     seen = look(tmp_path / "out.mp4")
     assert seen.times == [Fraction(k, 25) for k in range(8)]
     assert rms(seen.rgb, frames) < 4
@@ -180,13 +181,13 @@ def test_labels_keep_their_values_in_mkv_and_are_painted_in_mp4(tmp_path):
     block = np.ones((1, 3, 32, 32), np.uint32)
     block[..., 16:] = 300
     for name in ("out.mkv", "out.mp4"):
-        write_video(tmp_path / name, image_of(block, classes=classes), {})
+        write_file(tmp_path / name, image_of(block, classes=classes), {})
     back = load(tmp_path / "out.mkv")
     assert back.meta.classes == classes
     np.testing.assert_array_equal(back.levels[0].pixels, block)
     assert rms(look(tmp_path / "out.mp4").rgb[0, 0, [0, -1]], [(200, 30, 30), (30, 30, 200)]) < 3
     with pytest.raises(InputError, match="0 to 65535"):
-        write_video(tmp_path / "many.mkv", image_of(block * 300, classes={}), {})
+        write_file(tmp_path / "many.mkv", image_of(block * 300, classes={}), {})
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out.mkv", "out.mp4"]
 
 
@@ -221,7 +222,7 @@ def test_memory_does_not_grow_with_length(tmp_path, out, monkeypatch):
     def peak(frames):
         meta = Meta(96, 96, np.dtype("u1"), 3, frames)
         tracemalloc.start()
-        write_video(tmp_path / out, Image(meta, (Constant(meta.shape, 9, "u1", 3),)), {})
+        write_file(tmp_path / out, Image(meta, (Constant(meta.shape, 9, "u1", 3),)), {})
         assert sum(1 for _ in open_source(tmp_path / out).stream()) == frames
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

@@ -14,7 +14,7 @@ from PIL import Image as Pillow
 from tests.io.formats.reading import TISSUE, by_openslide, gap, noise, pixels, planes
 from tilegraph.errors import InputError
 from tilegraph.io.formats.open import open_source
-from tilegraph.io.formats.write import check_writable, write_file
+from tilegraph.io.formats.writers import check_writable, write_file
 from tilegraph.io.image import Image, LabelClass, Meta
 from tilegraph.io.image.raster import ArrayRaster
 from tilegraph.io.image.views import Constant, Halved

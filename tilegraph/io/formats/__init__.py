@@ -1,1 +1,1 @@
-"""Image files. `open` holds the table of readers, and `write` the table of writers."""
+"""Image files. `readers` and `writers` hold the two tables of formats."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tilegraph.errors import InputError
+from tilegraph.io.formats.readers import Reading
 from tilegraph.io.image import Meta, Source
 from tilegraph.io.image.axes import Axes, resolve
 from tilegraph.io.image.limits import check_size
@@ -74,11 +75,11 @@ class NpyRaster(Raster):
             return as_working(self.axes.cut(np.load(self.file.path, "r"), region), self.dtype)
 
 
-def open_npy(file: InputFile, wanted: str | None) -> Source:
+def open_npy(file: InputFile, reading: Reading) -> Source:
     if not is_local(file.path):
         raise InputError(f"{file.name}: a .npy file must be on a local disk; download it first")
     with blamed_on(file.name, "a truncated or unreadable .npy file"):
         array = np.load(file.path, "r")
-    axes, meta = describe(file.name, array, None, wanted)
+    axes, meta = describe(file.name, array, None, reading.axes)
     levels = (NpyRaster(file, axes, meta.dtype),)
     return Source(file.name, "numpy (.npy)", meta, levels, fingerprint=fingerprint.of_file(file))

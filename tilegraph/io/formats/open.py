@@ -1,12 +1,13 @@
-"""Choosing a reader by what an input holds, never by its suffix. Readers are imported on demand."""
+"""Opening any input: an array, a zarr, a folder, or a file through the table of readers."""
 
 import os
-import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tilegraph.errors import InputError
+from tilegraph.io.formats.readers import HEAD_BYTES, READERS, Reading
 from tilegraph.io.image import Source
 from tilegraph.io.image.limits import check_size
 from tilegraph.io.storage import fingerprint
@@ -14,23 +15,6 @@ from tilegraph.io.storage.files import InputFile
 from tilegraph.io.storage.paths import as_path
 
 _ZARR = ("zarr.json", ".zgroup", ".zarray")
-_SIGNATURES = {
-    "DICOM": rb".{128}DICM",  # before TIFF, which some also are, but without their levels
-    "TIFF": rb"II[*+]\0|MM\0[*+]",
-    "PNG": rb"\x89PNG\r\n\x1a\n",
-    "NPY": rb"\x93NUMPY",
-    "JPEG": rb"\xff\xd8\xff",
-    "BMP": rb"BM.{4}\0{4}",
-    "WEBP": rb"RIFF.{4}WEBP",
-    "GIF": rb"GIF8[79]a",
-    "JPEG2000": rb"\0\0\0\x0cjP  \r\n\x87\n.{8}jp[2x] |\xff\x4f\xff\x51",
-    "PPM": rb"P[456]\s",
-    "CZI": rb"ZISRAWFILE",
-    "VMS": rb"\[(Uncompressed )?Virtual Microscope Specimen",
-    "Sakura": rb"SQLite format 3",
-}
-_STILLS = ("PNG", "JPEG", "BMP", "WEBP", "GIF", "JPEG2000", "PPM")
-_SLIDES = ("DICOM", "CZI", "VMS", "Sakura", "MRXS", "TIFF")
 
 
 def open_source(source: Any, *, axes: str | None = None, indexed: bool = False) -> Source:
@@ -95,55 +79,22 @@ def _open_folder(path: Path, name: str, indexed: bool) -> Source:
         return open_dicom_folder(name, [f for f in files if _is_dicom(f) and f.name != "DICOMDIR"])
     from tilegraph.io.formats.video.frames import frame_files, open_frames
 
-    source = open_frames(path, name, indexed=indexed)
+    source = open_frames(path, name, partial(open_source, indexed=indexed))
     source.fingerprint = fingerprint.of_parts(path, frame_files(path))
     return source
 
 
 def _open_file(file: InputFile, axes: str | None, indexed: bool) -> Source:
-    kind = _kind(file)
-    if kind == "NPY":
-        from tilegraph.io.formats.arrays import open_npy
-
-        return open_npy(file, axes)
-    if kind == "TIFF":
-        from tilegraph.io.formats.tiff.read import open_tiff
-
-        if source := open_tiff(file, axes, indexed=indexed):
-            return source
-    if kind == "PNG":
-        from tilegraph.io.formats.pictures.png_read import open_png
-
-        if source := open_png(file, indexed=indexed):
-            return _as_named(source, axes)
-    if kind in _STILLS:
-        from tilegraph.io.formats.pictures.still import open_still
-
-        source = open_still(file, kind, indexed=indexed)
-    elif kind in _SLIDES:
-        from tilegraph.io.formats.vendor_slides import open_slide
-
-        source = open_slide(file, kind)
-    else:
-        from tilegraph.io.formats.video.read import open_video
-
-        source = open_video(file.path, file.name)
-        source.fingerprint = fingerprint.of_file(file)
-    return _as_named(source, axes)
-
-
-def _kind(file: InputFile) -> str:
     if not file.size:
         raise InputError(f"{file.name}: the file is empty")
     with file.ranges() as fetch:
-        head = fetch(0, min(file.size, 512))
-    if file.path.suffix.lower() == ".mrxs":  # by content, only a JPEG preview of the slide
-        if not (file.path.with_suffix("") / "Slidedat.ini").exists():
-            raise InputError(
-                f"{file.name}: incomplete: its folder {file.path.stem} must be beside it"
-            )
-        return "MRXS"
-    return next((k for k, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), "")
+        head = fetch(0, min(file.size, HEAD_BYTES))
+    for reader in READERS:
+        if not reader.fits(file, head):
+            continue
+        if source := reader.open(file, Reading(reader.kind, axes, indexed)):
+            return source if reader.any_axes else _as_named(source, axes)
+    raise InputError(f"{file.name}: not an image in any format that tilegraph reads")
 
 
 def _is_dicom(path: Path) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import openslide
 
 from tilegraph.errors import InputError
+from tilegraph.io.formats.readers import Reading
 from tilegraph.io.image import Meta, Source, calibration
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.storage import fingerprint
@@ -71,7 +72,14 @@ def _slide(file: InputFile, mark: str) -> Any:
     return openslide.OpenSlide(file.path)
 
 
-def open_slide(file: InputFile, kind: str) -> Source:
+def open_mrxs(file: InputFile, reading: Reading) -> Source:
+    if not (file.path.with_suffix("") / "Slidedat.ini").exists():
+        raise InputError(f"{file.name}: incomplete: its folder {file.path.stem} must be beside it")
+    return open_slide(file, reading)
+
+
+def open_slide(file: InputFile, reading: Reading) -> Source:
+    kind = reading.kind
     if not is_local(file.path):
         raise InputError(
             f"{file.name}: OpenSlide reads {kind} only from a local disk; download it first"
@@ -95,7 +103,7 @@ def open_slide(file: InputFile, kind: str) -> Source:
 
 
 def open_dicom_folder(name: str, files: list[Path]) -> Source:
-    source = open_slide(first := InputFile.at(files[0], name), "DICOM")
+    source = open_slide(first := InputFile.at(files[0], name), Reading("DICOM"))
     with openslide.OpenSlide(first.path) as slide:
         members = _parts(first.path, slide.properties)
     if others := [path for path in files if path not in members]:

@@ -12,7 +12,7 @@ from tilegraph.io.image import Meta
 from tilegraph.region import Triple, triple
 from tilegraph.solvers.wavelets import wavelet
 from tilegraph.solvers.wavelets.maxima import colour_gradient
-from tilegraph.steps.smoothing.smoother import spacing
+from tilegraph.steps.inputs.spacing import spacing
 
 _FLOOR = 1e-6  # no edge is cut outright, so that everything can be reached
 _SCALES = 3

@@ -19,7 +19,7 @@ from tilegraph.steps.context import Context
 from tilegraph.steps.inputs.label_images import plane_meta
 from tilegraph.steps.inputs.scaling import standard_units
 from tilegraph.steps.inputs.seeds import open_seeds
-from tilegraph.steps.smoothing.smoother import spacing
+from tilegraph.steps.inputs.spacing import spacing
 
 _SETTLED = 1e-9  # a smaller relative gain is rounding, and wakes no neighbour
 

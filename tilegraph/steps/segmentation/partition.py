@@ -17,7 +17,7 @@ from tilegraph.steps.base import Params, Step
 from tilegraph.steps.context import Context
 from tilegraph.steps.inputs.label_images import label_meta
 from tilegraph.steps.inputs.scaling import standard_units
-from tilegraph.steps.smoothing.smoother import grid_weights
+from tilegraph.steps.inputs.spacing import grid_weights
 from tilegraph.steps.smoothing.tv_rounds import total_variation, tv_halo, tv_memory
 
 _CLASSES = {0: LabelClass("Dark phase", (0, 0, 0)), 1: LabelClass("Bright phase", (255, 200, 0))}

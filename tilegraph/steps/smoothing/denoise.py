@@ -18,13 +18,14 @@ from tilegraph.steps.base import Step
 from tilegraph.steps.context import Context
 from tilegraph.steps.inputs.levels import Levels, is_colour, is_subsampled, measure_levels, pooled
 from tilegraph.steps.inputs.scaling import Units
+from tilegraph.steps.inputs.spacing import grid_weights
 from tilegraph.steps.smoothing.neighbourhood import (
     SmoothingParams,
     even_basis,
     patch_basis,
     patch_edges,
 )
-from tilegraph.steps.smoothing.smoother import Smoother, grid_weights
+from tilegraph.steps.smoothing.smoother import Smoother
 
 _EPSILON = 0.1  # of the noise
 

@@ -13,7 +13,7 @@ from tilegraph.solvers.basics.colour import OPPONENT
 from tilegraph.solvers.smoothing.regularization import Regularizer
 from tilegraph.steps.base import Params
 from tilegraph.steps.inputs.levels import is_colour, pooled
-from tilegraph.steps.smoothing.smoother import spacing
+from tilegraph.steps.inputs.spacing import spacing
 
 _CHROMA = 0.5  # colour differences tell patches apart less well than brightness does
 

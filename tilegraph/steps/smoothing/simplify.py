@@ -12,9 +12,10 @@ from tilegraph.steps.base import Step
 from tilegraph.steps.context import Context
 from tilegraph.steps.inputs.levels import Levels, is_colour, measure_levels, pooled
 from tilegraph.steps.inputs.scaling import Units, standard_units
+from tilegraph.steps.inputs.spacing import grid_weights
 from tilegraph.steps.regions.region_graph import Cells, region_graph
 from tilegraph.steps.smoothing.neighbourhood import SmoothingParams, even_basis, patch_edges
-from tilegraph.steps.smoothing.smoother import Smoother, grid_weights
+from tilegraph.steps.smoothing.smoother import Smoother
 
 _DETAIL = 0.25  # what counts as a small difference, as a share of the image's contrast
 _EPSILON = 0.02  # of that

@@ -18,7 +18,7 @@ from PIL import Image as Picture
 from tilegraph.errors import InputError
 from tilegraph.io.documents.pages import data_url, render
 from tilegraph.io.documents.tables import spreadsheet
-from tilegraph.io.formats.write import VIDEO
+from tilegraph.io.formats.writers import VIDEO
 from tilegraph.io.storage.paths import write_whole
 from tilegraph.workflow.batch.inputs import Item
 from tilegraph.workflow.opened import OpenImage

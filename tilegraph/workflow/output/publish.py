@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from tilegraph.engine import Engine, Out, Pyramid, Stored
-from tilegraph.io.formats.write import check_writable, write_file
+from tilegraph.io.formats.writers import check_writable, write_file
 from tilegraph.io.formats.zarr.ngff import level_count, write_group
 from tilegraph.io.formats.zarr.tile_array import TileArray
 from tilegraph.io.image import Image, Meta

@@ -16,6 +16,7 @@ import numpy as np
 
 from tilegraph.errors import InputError
 from tilegraph.io.formats.embedded_record import parse_note
+from tilegraph.io.formats.readers import Reading
 from tilegraph.io.image import Meta, Source, calibration
 from tilegraph.io.image.limits import check_piece, check_size
 from tilegraph.io.image.pixels import upright, upright_meta
@@ -72,7 +73,7 @@ class _Png:
         return np.ascontiguousarray(shown.transpose(2, 0, 1)[:, None])
 
 
-def open_png(file: InputFile, *, indexed: bool) -> Source | None:
+def open_png(file: InputFile, reading: Reading) -> Source | None:
     """None for an animation."""
     with blamed_on(file.name, "a truncated or damaged PNG"), file.open() as handle:
         tags = header_chunks(handle)
@@ -80,7 +81,7 @@ def open_png(file: InputFile, *, indexed: bool) -> Source | None:
         if b"acTL" in tags and struct.unpack(">II", tags[b"acTL"])[0] > 1:
             return None
         samples, classes = _SAMPLES[kind], parse_note(tags.get(NOTE)).get("classes")
-        plain = indexed or classes is not None
+        plain = reading.indexed or classes is not None
         table = None if plain else _table(kind, depth, tags)
         keyed = b"tRNS" in tags and kind in (0, 2) and not plain
         clear = struct.unpack(f">{samples}H", tags[b"tRNS"]) if keyed else None

@@ -25,7 +25,7 @@ MAX_PIXELS = 2**28  # viewers decode a PNG whole
 _FILTER_UP = 2
 
 
-def check_png(path: Path, meta: Meta) -> None:
+def check(path: Path, meta: Meta) -> None:
     if meta.height * meta.width > MAX_PIXELS or max(meta.height, meta.width) > MAX_SIDE:
         cause = f"{meta.width} x {meta.height} pixels is too large for a PNG"
     elif meta.shape[0] > 1:
@@ -39,7 +39,7 @@ def check_png(path: Path, meta: Meta) -> None:
     raise InputError(f"{path}: {cause}; write .tif or .zarr instead")
 
 
-def write_png(path: Path, image: Image, provenance: dict[str, Any]) -> None:
+def write(path: Path, image: Image, provenance: dict[str, Any], cores: int) -> None:
     """Labels keep their values: under a palette if they have colours, else as grey."""
     meta = image.meta
     stored = np.dtype(">u1" if meta.dtype.itemsize == 1 else ">u2")

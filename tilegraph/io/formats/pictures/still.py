@@ -9,6 +9,7 @@ from PIL import Image as Pillow
 from PIL import ImageSequence
 
 from tilegraph.io.formats.pictures.jpeg import decode_jpeg
+from tilegraph.io.formats.readers import Reading
 from tilegraph.io.image import Meta, Source, calibration
 from tilegraph.io.image.limits import check_piece, check_size
 from tilegraph.io.image.pixels import upright, upright_meta
@@ -20,13 +21,13 @@ from tilegraph.region import Region
 _DTYPES = {"I;16": "u2", "I": "u2", "F": "f4"}
 
 
-def open_still(file: InputFile, kind: str, *, indexed: bool) -> Source:
-    """`kind` is Pillow's name for the format."""
+def open_still(file: InputFile, reading: Reading) -> Source:
+    kind = reading.kind  # the table of readers uses Pillow's names
     with blamed_on(file.name, f"a truncated or damaged {kind} file"), file.open() as handle:
         picture = _header(handle, kind)
         if kind in ("GIF", "PNG", "WEBP") and picture.is_animated:
             return _animation(file, kind, picture)
-        (width, height), mode = picture.size, _mode(picture, indexed)
+        (width, height), mode = picture.size, _mode(picture, reading.indexed)
         dtype, bits = np.dtype(_DTYPES.get(mode, "u1")), None
         if kind == "JPEG2000":
             dtype, bits = _jpeg2000_depth(handle)

@@ -10,6 +10,7 @@ import numpy as np
 from tifffile import TIFF
 
 from tilegraph.errors import InputError
+from tilegraph.io.formats.readers import Reading
 from tilegraph.io.formats.tiff.colour import Colour
 from tilegraph.io.formats.tiff.meta import described
 from tilegraph.io.formats.tiff.raster import Level, Place, TiffRaster, level_at
@@ -36,7 +37,7 @@ _LETTERS = {"T": "t", "C": "c", "S": "c", "E": "c", "Z": "z", "Y": "y", "X": "x"
 _WIDEST_STRIP, _LARGEST_STRIP = 8192, 2**21
 
 
-def open_tiff(file: InputFile, wanted: str | None, *, indexed: bool) -> Source | None:
+def open_tiff(file: InputFile, reading: Reading) -> Source | None:
     """None for a slide whose tiles only OpenSlide knows how to place."""
     with parsed(file) as images:
         if _needs_openslide(images):
@@ -44,8 +45,8 @@ def open_tiff(file: InputFile, wanted: str | None, *, indexed: bool) -> Source |
         chosen, others = sort_out(images)
         image, page = images[chosen[0]], images[chosen[0]].keyframe
         _check_decodable(file, page)
-        axes, warnings = resolve(file.name, image.shape, _stated(image), wanted)
-        colour = Colour(file.name, page, axes.size("c"), indexed=indexed)
+        axes, warnings = resolve(file.name, image.shape, _stated(image), reading.axes)
+        colour = Colour(file.name, page, axes.size("c"), indexed=reading.indexed)
         if others:
             warnings += (
                 f"the file holds {others + 1} images; only the first of the largest is read",
@@ -57,7 +58,7 @@ def open_tiff(file: InputFile, wanted: str | None, *, indexed: bool) -> Source |
         check_size(file.name, meta)
         _check_length(file, images)
         reader = f"tifffile ({_KINDS.get(image.kind, 'TIFF')})"
-        place = Place(file, chosen[0], axes, indexed)
+        place = Place(file, chosen[0], axes, reading.indexed)
         level = Level(place, image) if _in_planes(image, axes) else None
         place = replace(place, mark=_fingerprint(file, level, meta))
         if level and _by_region(level.tiles):

@@ -26,16 +26,18 @@ from tilegraph.region import Region
 _TILE = 512
 _CLASSIC_BYTES = 2**31  # with its pyramid, more might pass a classic TIFF's 4 GiB
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_MOST_THREADS = 8  # that compress at once; each holds about 40 MB
 
 
-def check_tiff(path: Path, meta: Meta) -> None:
+def check(path: Path, meta: Meta) -> None:
     if meta.dtype.kind in "iu" and meta.dtype.itemsize == 8:
         raise InputError(f"{path}: OME-TIFF cannot hold {meta.dtype}; write .zarr instead")
 
 
-def write_tiff(path: Path, image: Image, provenance: dict[str, Any], threads: int) -> None:
+def write(path: Path, image: Image, provenance: dict[str, Any], cores: int) -> None:
     """Lossless. Smaller levels are SubIFDs, where Bio-Formats and QuPath look for them."""
     meta = image.meta
+    threads = min(cores, _MOST_THREADS)
     samples = meta.channels if meta.rgb and meta.channels == 3 + meta.alpha else 1
     padded = meta.shape[0] * (meta.height + 16) * (meta.width + 16)
     big = padded * meta.channels * meta.dtype.itemsize > _CLASSIC_BYTES

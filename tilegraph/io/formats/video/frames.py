@@ -1,13 +1,13 @@
 """A folder of images as the frames of a video, in natural order: frame2 before frame10."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from natsort import natsorted, ns
 
 from tilegraph.errors import InputError
-from tilegraph.io.formats.open import open_source
 from tilegraph.io.image import Meta, Source
 from tilegraph.io.image.streams import Bands, Streamed, in_bands
 from tilegraph.region import Region
@@ -25,15 +25,15 @@ def frame_files(path: Path) -> list[Path]:
     return natsorted(found, lambda file: (file.stem, file.name), alg=order)
 
 
-def open_frames(path: Path, name: str, *, indexed: bool = False) -> Source:
+def open_frames(path: Path, name: str, open_image: Callable[[Path], Source]) -> Source:
     files = frame_files(path)
     if not files:
         raise InputError(f"{name}: the folder holds no frames (PNG, JPEG, TIFF or other images)")
-    first = _open_frame(files[0], indexed).meta
+    first = _open_frame(files[0], open_image).meta
 
     def bands() -> Bands:
         for index, file in enumerate(files):
-            frame = _open_frame(file, indexed)
+            frame = _open_frame(file, open_image)
             if _kind(frame.meta) != _kind(first):
                 raise InputError(
                     f"{name}: its frames differ: {file.name} is {_kind(frame.meta)}, "
@@ -46,8 +46,8 @@ def open_frames(path: Path, name: str, *, indexed: bool = False) -> Source:
     return Streamed(name, "folder of frames", replace(first, frames=len(files)), bands=bands)
 
 
-def _open_frame(file: Path, indexed: bool) -> Source:
-    frame = open_source(file, indexed=indexed)
+def _open_frame(file: Path, open_image: Callable[[Path], Source]) -> Source:
+    frame = open_image(file)
     if frame.meta.shape[0] > 1:
         raise InputError(f"{file}: a frame is one plane, and this holds {frame.meta.shape[0]}")
     return frame

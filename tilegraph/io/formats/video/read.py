@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from pathlib import Path
 
 import av
 import numpy as np
@@ -12,6 +11,7 @@ from av.container import InputContainer
 
 from tilegraph.errors import InputError
 from tilegraph.io.formats.embedded_record import parse_note
+from tilegraph.io.formats.readers import Reading
 from tilegraph.io.formats.video.colour import Colour, to_samples
 from tilegraph.io.formats.video.container import (
     Decoding,
@@ -24,6 +24,7 @@ from tilegraph.io.formats.video.container import (
 from tilegraph.io.formats.video.track import Track
 from tilegraph.io.image import Meta, Source
 from tilegraph.io.image.pixels import upright, upright_meta
+from tilegraph.io.storage import fingerprint
 from tilegraph.io.storage.files import InputFile, blamed_on
 from tilegraph.region import Region
 
@@ -71,9 +72,9 @@ class _Video(Source):
         return np.ascontiguousarray(block)
 
 
-def open_video(path: Path, name: str) -> Source:
+def open_video(file: InputFile, reading: Reading) -> Source:
     """Decodes one frame: only a frame tells its rotation and its colour for certain."""
-    file = InputFile.at(path, name)
+    name = file.name
     cut = shortfall(file)
     with opened(file) as container, blamed_on(name, _UNREADABLE):
         decoding = Decoding(file, container)
@@ -100,7 +101,8 @@ def open_video(path: Path, name: str) -> Source:
             warnings=(*notices, f"{name}: {cut}") if cut else notices,
         )
     meta = upright_meta(meta, track.orientation)
-    return _Video(name, reader, meta, file=file, track=track, notices=notices)
+    mark = fingerprint.of_file(file)
+    return _Video(name, reader, meta, fingerprint=mark, file=file, track=track, notices=notices)
 
 
 def _track(file: InputFile, stream: av.VideoStream, frame: av.VideoFrame) -> Track:

@@ -45,10 +45,13 @@ class _Changed(Exception):
     """The image is not the source's own frames."""
 
 
-def write_video(path: Path, image: Image, provenance: dict[str, Any]) -> None:
+def check(path: Path, meta: Meta) -> None:
+    check_video(path, meta)
+
+
+def write(path: Path, image: Image, provenance: dict[str, Any], cores: int) -> None:
     """Labels keep their values in .mkv, and are painted in their colours in .mp4."""
     meta, track = image.meta, Track.of(image.meta)
-    check_video(path, meta)
     source = _source(track)
     with replacing(path) as draft:
         writer = _Writer(path, draft, track, source, note(meta, provenance))
