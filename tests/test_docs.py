@@ -8,7 +8,7 @@ import pytest
 from tilegraph.cli import ABOUT, cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, *languages):
@@ -36,7 +36,7 @@ def test_commands_parse_and_links_lead_somewhere(page):
 
 
 def test_every_command_and_page_is_listed():
-    listed = (ROOT / "docs" / "commands.md").read_text()
+    listed = (ROOT / "docs/reference/commands.md").read_text()
     assert [name for name in ABOUT if not re.search(rf"`{name}\b", listed)] == []
     readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"/{page.name})" not in readme] == []

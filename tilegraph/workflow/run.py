@@ -4,7 +4,7 @@ import errno
 import os
 import time
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,6 @@ from tilegraph.engine.resume.runner import Runner
 from tilegraph.engine.sizing import read_pixels
 from tilegraph.errors import HeldError, InputError, TilegraphError
 from tilegraph.io.formats.mesh import SUFFIXES
-from tilegraph.io.formats.open import open_source
 from tilegraph.io.formats.writers import VIDEO, check_writable
 from tilegraph.io.image import Image, Source
 from tilegraph.io.storage.paths import as_path, is_local
@@ -37,6 +36,7 @@ from tilegraph.workflow.output.publish import Publisher
 from tilegraph.workflow.plan import needs_of, plan, stack_of, tile_for
 from tilegraph.workflow.recipe import Recipe
 from tilegraph.workflow.result import Result
+from tilegraph.workflow.source import open_input
 
 _UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENOENT)
 
@@ -52,7 +52,8 @@ class Run:
         """Everything that can be refused is refused before the output is touched."""
         if isinstance(source, str | os.PathLike) and as_path(source).suffix.lower() in SUFFIXES:
             return self._mesh(as_path(source), File(as_path(out)))
-        opened, layout = self._open(source), layout_of(as_path(out), folder=self.recipe.folder)
+        opened = open_input(source, self.recipe, self.options)
+        layout = layout_of(as_path(out), folder=self.recipe.folder)
         stages = self.recipe.stages
         needs = needs_of(stages[0], opened.meta, opened.name)
         if isinstance(layout, File):
@@ -109,13 +110,6 @@ class Run:
         except OSError as error:
             raise _explain(error, layout.path, began=False) from error
         return Result(layout, summary, asdict(TileCounts(computed=1)))
-
-    def _open(self, source: Any) -> Source:
-        opener = self.recipe.stages[0].step.opener
-        opened = opener(source) if opener else open_source(source, axes=self.options.axes)
-        if self.options.mpp:
-            opened.meta = replace(opened.meta, mpp=(self.options.mpp, self.options.mpp))
-        return opened
 
     def _unchanged(self, destination: Destination, record: dict[str, Any]) -> Result:
         findings = Findings()

@@ -1,4 +1,3 @@
-import itertools
 import json
 
 import numpy as np
@@ -7,58 +6,16 @@ import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageDraw
 from scipy import ndimage
-from skimage import data
-from skimage.measure import label
 
 import tilegraph as tg
-from tests.running import assert_identical, pixels, run, tiled, whole
-from tests.steps.histology.slides import layout, slide
+from tests.running import assert_identical, run, tiled, whole
 
-PHOTO = data.astronaut()[20:170, 150:320]
-VIDEO = np.stack([PHOTO[t : t + 70, :80] for t in range(8)])
 Y, X = np.mgrid[:150, :200]
 GLANDS = (np.hypot(Y - 40, X - 40) < 25) | (np.hypot(Y - 100, X - 150) < 30)
 SCENE = np.where(GLANDS[..., None], (150, 60, 160), (230, 170, 190))
 SCENE = np.uint8(SCENE + np.random.default_rng(0).normal(0, 5, SCENE.shape))
 SEEDS = np.zeros(GLANDS.shape, np.uint8)
 SEEDS[40, 30:50], SEEDS[120, 10:90] = 7, 200
-
-
-@pytest.mark.parametrize(
-    ("image", "options"),
-    [
-        (PHOTO, {"size": 5}),
-        (PHOTO, {"size": 7, "count": 12}),
-        (PHOTO, {"size": 40}),
-        (VIDEO, {"size": 4, "axes": "tyxc"}),
-    ],
-)
-def test_regions_are_connected_and_ignore_the_tiling(image, options):
-    ids = whole("regions", image, **options)
-    assert_identical(tiled("regions", image, tile_depth=3, **options), ids)
-    assert_array_equal(np.unique(ids), np.arange(1, ids.max() + 1))
-    assert label(ids[0], connectivity=1).max() == ids.max() == options.get("count", ids.max())
-
-
-@pytest.mark.parametrize("criterion", ["fixed", "rising", "adaptive"])
-def test_levels_have_exactly_their_count_and_nest(criterion):
-    levels = [whole("regions", SCENE, size=8, count=k, criterion=criterion) for k in (90, 17, 3, 1)]
-    assert [level.max() for level in levels] == [90, 17, 3, 1]
-    for fine, coarse in itertools.pairwise(levels):
-        assert np.unique([fine.ravel(), coarse.ravel()], axis=1).shape[1] == fine.max()
-    assert np.mean((levels[2][0, 0] > 1) == GLANDS) > 0.995
-
-
-def test_too_many_regions_are_refused_at_once_with_a_size_that_fits(tmp_path):
-    huge = np.broadcast_to(np.uint8(0), (9000, 9000))
-    with pytest.raises(tg.InputError, match=r"limit is 12,000,000. Use --size 3"):
-        run("regions", huge, tmp_path / "out.zarr", size=2)
-
-
-def test_simplifying_regions_moves_no_contour():
-    flat, ids = tiled("simplify", PHOTO, graph="regions"), whole("regions", PHOTO, size=8)
-    assert_identical(flat, whole("simplify", PHOTO, graph="regions"))
-    assert np.unique(np.concatenate([ids, flat]).reshape(4, -1), axis=1).shape[1] == ids.max()
 
 
 @pytest.mark.parametrize("method", ["laplace", "eikonal"])
@@ -167,24 +124,6 @@ def test_partition_uses_the_means_of_the_whole_image(model):
     assert np.mean(phases[0, 0] == GLANDS) > 0.99
 
 
-def test_layers_sum_to_the_input_and_unit_gains_give_it_back(tmp_path):
-    image = PHOTO[:100, :100]
-    result = run("enhance", image, tmp_path / "out.zarr", coarse=1, middle=1, fine=1, layers=True)
-    assert_identical(pixels(result.path)[:, 0], image.transpose(2, 0, 1))
-    total = sum(result.array(name) for name in ("base", "coarse", "middle", "fine"))
-    assert_allclose(total, image.transpose(2, 0, 1), atol=0.01)
-    assert_identical(tiled("enhance", image), whole("enhance", image))
-
-
-def test_enhancing_doubles_texture_and_draws_no_rims():
-    step = np.where(X[:60] < 100, 60.0, 190)
-    texture = 3 * np.sin(Y[:60])
-    result = whole("enhance", np.float32(step + texture))[0, 0]
-    assert result[:, 20:80].std(0).mean() == pytest.approx(2 * texture.std(), rel=0.15)
-    profile = result.mean(0)
-    assert max(np.ptp(profile[:100]), np.ptp(profile[100:])) < 1.3  # a hundredth of the step
-
-
 @pytest.mark.parametrize(
     ("paper", "suffix"), [("white", "png"), ("black", "png"), ("white", "jpg")]
 )
@@ -221,8 +160,3 @@ def test_an_annotation_inside_a_later_one_is_kept(tmp_path):
 def test_flat_seeds_are_refused_for_time_and_z():
     with pytest.raises(tg.InputError, match="both time and z"):
         whole("distance", np.zeros((2, 3, *SEEDS.shape), np.uint8), "tzyx", seeds=SEEDS)
-
-
-def test_two_regions_of_a_slide_are_its_tissue_and_its_glass():
-    ids = whole("regions", slide(), size=6, count=2)[0, 0]
-    assert np.mean((ids == 2) == layout()[0]) > 0.98
