@@ -1,4 +1,4 @@
-"""The tables of docs/performance.md. Large slides are mosaics of the one given.
+"""The tables of docs/reference/performance.md. Large slides are mosaics of the one given.
 
 Usage: bench.py SLIDE [--only NAME ...] [--side N] [--folder DIR]. Run nothing beside it.
 """
