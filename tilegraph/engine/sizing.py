@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from tilegraph.engine.grid import NO_HALO, Grid
 from tilegraph.errors import InputError
-from tilegraph.region import Triple
+from tilegraph.region import Triple, triple
 
 _SIDES = (2048, 1024, 512, 256, 128, 64)
 _DEPTHS = (32, 16, 8, 4, 2, 1)
@@ -24,6 +24,8 @@ class Needs:
     output: float = 0  # bytes kept, before compression, for each pixel of the image
     scratch: float = 0  # the same for intermediates
     arrays: int = 1  # arrays of the image's size written, each a file per tile
+    block: Triple = (1, 1, 1)  # of its `Blocks`: default tiles are whole numbers of them
+    block_memory: float = 0  # bytes in a task for the one block at work, whatever the tile
 
 
 def read_pixels(shape: Triple, tile: Triple, halo: Triple) -> int:
@@ -31,15 +33,22 @@ def read_pixels(shape: Triple, tile: Triple, halo: Triple) -> int:
     return math.prod(min(t + 2 * h, n) for n, t, h in zip(shape, tile, halo, strict=True))
 
 
+def task_bytes(shape: Triple, tile: Triple, needs: Needs) -> float:
+    """The memory of the largest task."""
+    return read_pixels(shape, tile, needs.halo) * needs.memory + needs.block_memory
+
+
+def whole_blocks(tile: Triple, block: Triple) -> Triple:
+    """The smallest tile that holds `tile` and is a whole number of blocks."""
+    return triple(math.ceil(t / b) * b for t, b in zip(tile, block, strict=True))
+
+
 def choose_tile(
     shape: Triple, needs: Needs, budget: int, *, side: int | None = None, depth: int | None = None
 ) -> Triple:
     """The tile that wastes least on halos and idle cores, within `budget` bytes for one task."""
-    tiles = [
-        (min(d, shape[0]), s, s)
-        for s in ((side,) if side else _SIDES)
-        for d in ((depth,) if depth else _DEPTHS)
-    ]
+    usual_tiles = (whole_blocks((d, s, s), needs.block) for s in _SIDES for d in _DEPTHS)
+    tiles = [(min(depth or d, shape[0]), side or y, side or x) for d, y, x in usual_tiles]
 
     def pixels(tile: Triple) -> int:
         return read_pixels(shape, tile, needs.halo)
@@ -52,12 +61,13 @@ def choose_tile(
         return total / _CORES + pixels(tile), tile[1]
 
     least = min(map(pixels, tiles))
-    if least * needs.memory > budget:
+    least_bytes = least * needs.memory + needs.block_memory
+    if least_bytes > budget:
         raise InputError(
-            f"--memory: one task needs {least * needs.memory / 1e6:,.0f} MB, and has "
+            f"--memory: one task needs {least_bytes / 1e6:,.0f} MB, and has "
             f"{budget / 1e6:,.0f} MB. Give more memory, fewer --workers"
             + (" or a smaller --tile." if side else ", or parameters with a shorter reach.")
         )
     usual = min(_MOST_PIXELS, _MOST_BYTES / needs.memory)
-    most = min(budget / needs.memory, max(usual, 4 * least))
-    return min((tile for tile in tiles if pixels(tile) <= most), key=cost)
+    most = min((budget - needs.block_memory) / needs.memory, max(usual, 4 * least))
+    return min((tile for tile in tiles if pixels(tile) <= max(most, least)), key=cost)

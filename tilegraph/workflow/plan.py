@@ -3,7 +3,7 @@
 from typing import Any
 
 from tilegraph.engine import Grid
-from tilegraph.engine.sizing import Needs, choose_tile, read_pixels
+from tilegraph.engine.sizing import Needs, choose_tile, task_bytes
 from tilegraph.errors import InputError
 from tilegraph.io.image import Meta, Source
 from tilegraph.region import Triple
@@ -44,7 +44,7 @@ def plan(recipe: Recipe, source: Source, options: Options, compute: Compute) -> 
         needs = needs_of(stage, meta, source.name)
         tile = tile_for(meta, needs, options, compute)
         tiles = len(Grid(meta.shape, tile, stack_of(meta) or meta.shape[0]))
-        memory = round(read_pixels(meta.shape, tile, needs.halo) * needs.memory)
+        memory = round(task_bytes(meta.shape, tile, needs))
         steps.append(
             {
                 "step": stage.name,
