@@ -103,3 +103,12 @@ def test_drawing_in_parts_equals_drawing_whole(factor):
     assert whole.max() == 4
     for piece in Region.of(raster.shape).pieces((1, 13, 17)):
         np.testing.assert_array_equal(raster.read(piece), whole[:, *piece.slices])
+
+
+def test_an_objects_own_name_is_kept_apart_from_its_class(tmp_path):
+    cell = feature(name="first", classification="Tumor", objectType="cell")
+    found = read(tmp_path, [cell, feature(name="second")])
+    assert [(a.name, a.title, a.class_name, a.detection) for a in found] == [
+        ("Tumor", "first", "Tumor", True),
+        ("second", "second", None, False),
+    ]

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,18 @@ import numpy as np
 import shapely
 
 from tilegraph.errors import InputError
-from tilegraph.io.documents.text import read_text
+from tilegraph.io.documents.repair import repaired
+from tilegraph.io.documents.text import check_nesting, read_text
 from tilegraph.io.image import LabelClass
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.storage.paths import replacing
 from tilegraph.region import Region, Triple
 
 FORMAT = 1
+MAX_ANNOTATION_BYTES = 256 << 20
+MAX_VALUES = 30_000_000  # numbers, texts and lists in a file: 10 million vertices, or 2 GB parsed
+_JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_LINE_PIECE = 128  # vertices of a line that are widened at once, since crossings make that slow
 _STROKE = 0.75  # half the width of a line or point, in pixels of the level that it is drawn on
 _SMALL = 24  # a square this wide is tested pixel by pixel; a larger one is first tested whole
 
@@ -25,8 +30,11 @@ _SMALL = 24  # a square this wide is tested pixel by pixel; a larger one is firs
 @dataclass(frozen=True)
 class Annotation:
     geometry: shapely.Geometry
-    name: str | None  # of its class
+    name: str | None  # of its class or, if it has none, its own
     color: tuple[int, int, int] | None
+    title: str | None = None  # its own name
+    class_name: str | None = None
+    detection: bool = False  # a program found it, as a cell or a tile; nobody drew it
 
 
 def is_geojson(path: Path | None) -> bool:
@@ -40,23 +48,34 @@ def is_geojson(path: Path | None) -> bool:
 def read_annotations(path: Path) -> list[Annotation]:
     """A feature collection, a list of features, one feature, or a bare geometry."""
     try:
-        found = list(_annotations(json.loads(read_text(path))))
+        found = list(_annotations(_read_json(path)))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"{path}: too large to read in the memory that there is") from None
     except (
         ValueError,
         TypeError,
         LookupError,
         AttributeError,
-        RecursionError,
+        OverflowError,
         shapely.errors.ShapelyError,
     ) as error:
-        raise InputError(f"{path}: not valid GeoJSON: {error!r}") from error
+        raise InputError(f"{path}: not valid GeoJSON: {error!r:.200}") from error
     if not found:
         raise InputError(f"{path}: holds no annotation")
-    return found
+    shapes = repaired(str(path), [annotation.geometry for annotation in found])
+    return [replace(old, geometry=shape) for old, shape in zip(found, shapes, strict=True)]
+
+
+def _read_json(path: Path) -> Any:
+    text = read_text(path, MAX_ANNOTATION_BYTES)
+    if sum(map(text.count, ",[{")) > MAX_VALUES:
+        raise InputError(f"{path}: too large: the limit is {MAX_VALUES:,} values")
+    check_nesting(path, _JSON_STRING.sub("", text))
+    return json.loads(text)
 
 
 def _annotations(item: Any) -> Iterable[Annotation]:
@@ -70,14 +89,14 @@ def _annotations(item: Any) -> Iterable[Annotation]:
     properties = item.get("properties") or {}
     about = properties.get("classification") or {}
     about = {"name": about} if isinstance(about, str) else about
-    name = about.get("name") or ": ".join(about.get("names", ())) or properties.get("name")
+    class_name = str(about.get("name") or ": ".join(about.get("names", ()))) or None
+    title = str(properties.get("name") or "") or None
+    detection = properties.get("objectType") in ("detection", "cell", "tile")
     with np.errstate(invalid="ignore"):
         shape = shapely.force_2d(shapely.geometry.shape(geometry))
-    if not np.isfinite(shapely.get_coordinates(shape)).all():
-        raise ValueError("a coordinate is not a finite number")
     if not shape.is_empty:
         color = _color(about.get("color", about.get("colorRGB")))
-        yield Annotation(shapely.make_valid(shape), str(name) if name else None, color)
+        yield Annotation(shape, class_name or title, color, title, class_name, detection)
 
 
 def _color(given: Any) -> tuple[int, int, int] | None:
@@ -106,6 +125,10 @@ class Drawn(Raster):
         while (shapely.get_type_id(scaled) >= shapely.GeometryType.MULTIPOINT).any():
             scaled, owners = shapely.get_parts(scaled, return_index=True)
             values = [values[owner] for owner in owners]
+        if (shapely.get_num_points(scaled) > _LINE_PIECE).any():
+            pieces = [_short_pieces(geometry) for geometry in scaled]
+            scaled = np.concatenate(pieces)
+            values = np.repeat(values, [len(piece) for piece in pieces]).tolist()
         thin = shapely.area(scaled) < 1
         scaled[thin] = shapely.buffer(scaled[thin], _STROKE)
         self._geometries, self._values, self._bounds = scaled, values, shapely.bounds(scaled)
@@ -122,25 +145,45 @@ class Drawn(Raster):
     def read(self, region: Region) -> np.ndarray:
         out = np.zeros((1, *region.shape), self.dtype)
         for number in self._meeting(region):
-            # A prepared geometry is not safe to share between threads, so each read has its own.
-            geometry = shapely.from_wkb(shapely.to_wkb(self._geometries[number]))
-            shapely.prepare(geometry)
-            parts = [region & Region.of((1, *self.shape[1:]))]
-            while parts:
-                part = parts.pop()
-                (_, top, left), (_, bottom, right) = part.start, part.stop
-                box, pixels = shapely.box(left, top, right, bottom), out[0][part.within(region)][0]
-                if geometry.contains(box):
-                    pixels[...] = self._values[number]
-                elif not geometry.intersects(box):
-                    continue
-                elif max(part.shape) <= _SMALL:
-                    y, x = np.mgrid[top:bottom, left:right] + 0.5
-                    pixels[shapely.intersects_xy(geometry, x, y)] = self._values[number]
-                else:
-                    side = max(part.shape) // 2
-                    parts += part.pieces((1, side, side))
+            left, top = np.floor(self._bounds[number, :2]).astype(int).tolist()
+            right, bottom = np.ceil(self._bounds[number, 2:]).astype(int).tolist()
+            around = Region((0, top, left), (1, bottom, right))
+            part = region & around & Region.of(self.shape)
+            for piece, covered in _coverage(self._geometries[number], part):
+                np.copyto(out[0][piece.within(region)], self._values[number], "unsafe", covered)
         return out
+
+
+def _short_pieces(geometry: shapely.Geometry) -> np.ndarray:
+    """A long line as pieces that overlap by one segment, which keeps its corners as they were."""
+    if shapely.get_num_points(geometry) <= _LINE_PIECE:
+        return np.array([geometry], object)
+    points = shapely.get_coordinates(geometry)
+    starts = range(0, len(points) - 2, _LINE_PIECE - 2)
+    return np.array([shapely.LineString(points[n : n + _LINE_PIECE]) for n in starts], object)
+
+
+def _coverage(geometry: shapely.Geometry, region: Region) -> Iterable[tuple[Region, Any]]:
+    """Pieces of a region, each with the pixels whose centres a geometry covers; True for all."""
+    # A prepared geometry is not safe to share between threads, so each read has its own.
+    geometry = shapely.from_wkb(shapely.to_wkb(geometry))
+    shapely.prepare(geometry)
+    parts = [region] if min(region.shape) > 0 else []
+    while parts:
+        part = parts.pop()
+        (_, top, left), (_, bottom, right) = part.start, part.stop
+        box = shapely.box(left, top, right, bottom)
+        # Plain `contains` visits every vertex when the box touches the outline.
+        if shapely.contains_properly(geometry, box):
+            yield part, True
+        elif not geometry.intersects(box):
+            continue
+        elif max(part.shape) <= _SMALL:
+            y, x = np.mgrid[top:bottom, left:right] + 0.5
+            yield part, shapely.intersects_xy(geometry, x, y)
+        else:
+            side = max(part.shape) // 2
+            parts += part.pieces((1, side, side))
 
 
 def features(
