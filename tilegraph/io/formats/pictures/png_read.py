@@ -1,7 +1,8 @@
 """PNG, read a band at a time and at its full depth: Pillow cuts 16-bit colour to 8.
 
 libpng decodes only whole files, so each band is handed to it as a small PNG of its own, headed by
-the row above, on which its filters draw.
+the row above, on which its filters draw. pyvips would take half the time, but it turns a palette's
+indices into colours, and seeds and labels are those indices (scripts/bench_libraries.py).
 """
 
 import struct

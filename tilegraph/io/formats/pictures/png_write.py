@@ -1,4 +1,8 @@
-"""PNG, written a band at a time: no library does that, and the format is a few chunks."""
+"""PNG, written a band at a time.
+
+This is our own code because pyvips, which is a tenth faster (scripts/bench_libraries.py), chooses
+its own palette, and so cannot store labels as indices.
+"""
 
 import struct
 import zlib

@@ -1,4 +1,8 @@
-"""Tiled, pyramidal OME-TIFF, written a few tiles at a time."""
+"""Tiled, pyramidal OME-TIFF, written a few tiles at a time through tifffile.
+
+pyvips is a sixth faster (scripts/bench_libraries.py), but it makes its own smaller levels and cannot
+ask a raster for tiles, so the image would first have to be written out in another format.
+"""
 
 import math
 import re

@@ -1,4 +1,8 @@
-"""The group metadata that makes a folder of levels an OME-Zarr."""
+"""The group metadata that makes a folder of levels an OME-Zarr.
+
+This is our own code because importing ome-zarr-models or ngff-zarr adds 0.5 s or 1.2 s to a 1.4 s
+`convert` (scripts/bench_libraries.py). The tests check what it writes with ome-zarr-models.
+"""
 
 import json
 from collections.abc import Mapping

@@ -1,7 +1,8 @@
 """One file of a zarr array: a version 3 shard of chunks with its index, or a version 2 chunk.
 
-zarr-python passes every chunk through one event loop, which costs several times the compression
-and does not scale over threads. So tiles are packed here, and tests read them back with zarr.
+This is our own code because zarr-python takes 2 to 4 times as long, while zarrs and tensorstore,
+which are as fast, do not write through fsspec and add 0.3 s and 1 s of imports to a 1.4 s `convert`
+(scripts/bench_libraries.py). The tests read the files back with zarr-python.
 """
 
 import itertools
