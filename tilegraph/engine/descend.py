@@ -34,10 +34,7 @@ def descend(
     `refine` must leave such places alone too. The finest result goes to `last`.
     """
     for number, image in enumerate(images):
-        factor = 1
-        while any(labels.shape[axis] * factor < image.shape[axis] for axis in (1, 2)):
-            factor *= 2
-        carried = Enlarged(labels, factor, image.shape)
+        carried = Enlarged(labels, _enlargement(labels.shape, image.shape), image.shape)
         out = Out(labels.dtype, labels.channels)
         labels = engine.map(
             f"{name}/{number}",
@@ -49,6 +46,14 @@ def descend(
             given=lambda _, number=number: number,  # type: ignore[misc]
         )
     return labels
+
+
+def _enlargement(coarse: Triple, fine: Triple) -> int:
+    """The least power of two by which the coarse level covers the fine one."""
+    factor = 1
+    while any(coarse[axis] * factor < fine[axis] for axis in (1, 2)):
+        factor *= 2
+    return factor
 
 
 def _refine(

@@ -54,9 +54,9 @@ class Grid:
     def counts(self) -> Triple:
         """The number of tiles along each axis."""
         volumes = self.shape[0] // self.stack
-        return volumes * self._per_stack, *(
-            math.ceil(self.shape[axis] / self.tile[axis]) for axis in (1, 2)
-        )  # type: ignore[return-value]
+        rows = math.ceil(self.shape[1] / self.tile[1])
+        columns = math.ceil(self.shape[2] / self.tile[2])
+        return volumes * self._per_stack, rows, columns
 
     @property
     def _per_stack(self) -> int:

@@ -1,5 +1,7 @@
 """Stream an input that cannot be read by region into zarr, once, as a resumable pass."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +27,9 @@ def ingest(engine: Engine, source: Source) -> Image:
     """The source as an image that workers can read. Streaming happens on the driver."""
     if source.levels:
         return Image(source.meta, source.levels)
-    name, runner, meta = engine.claim("input"), engine.runner, source.meta
+    name = engine.claim("input")
+    runner = engine.runner
+    meta = source.meta
     ledger = runner.ledger(name)
     if not ledger:
         raster = read_into_memory(source)
@@ -60,10 +64,11 @@ def read_into_memory(source: Source) -> ArrayRaster:
 
 
 def _grid(meta: Meta, stack: int | None) -> Grid:
-    row = meta.width * meta.channels * meta.dtype.itemsize
-    height = next((n for n in (2048, 1024, 512, 256, 128) if n * row <= _BAND_BYTES), 64)
+    """Tiles as high as memory allows for a whole row of them."""
+    line_bytes = meta.width * meta.channels * meta.dtype.itemsize
+    height = next((n for n in (2048, 1024, 512, 256, 128) if n * line_bytes <= _BAND_BYTES), 64)
     depth = 1
-    if meta.height <= height:  # whole planes fit, so small ones share a tile
+    if meta.height <= height:  # whole planes fit, so small ones share a tile of about a megapixel
         depth = max(1, min(2**20 // (meta.height * meta.width), stack or 64))
     planes = meta.shape[0] if stack else _ENDLESS
     return Grid((planes, meta.height, meta.width), (depth, height, 2048), stack or planes)
@@ -72,14 +77,14 @@ def _grid(meta: Meta, stack: int | None) -> Grid:
 def _stream(
     engine: Engine, source: Source, stored: Stored, ledger: Ledger, done: set[int]
 ) -> dict[str, Any]:
-    grid, runner, name = stored.grid, engine.runner, f"{engine.prefix}input"
-    across = grid.counts[2]
+    """Store the tiles that are not `done`. Returns their count, and what decoding has learnt."""
+    grid = stored.grid
+    runner = engine.runner
+    name = f"{engine.prefix}input"
     expected = max(grid.overlapping(Region.of(source.meta.shape))) + 1
-    index = reused = 0
-
-    def store(row: Region, pixels: np.ndarray) -> None:
-        nonlocal index, reused
-        for _ in range(across):
+    count = reused = 0
+    for row, pixels in _rows_of_tiles(source, grid):
+        for index in grid.overlapping(row):
             if index in done:
                 reused += 1
                 runner.counts.reused += 1
@@ -89,26 +94,31 @@ def _stream(
                     stored.put(part, pixels[:, *part.within(row)])
                 ledger.add(Entry(index, receipts, b""))
                 runner.counts.computed += 1
-            index += 1
-        runner.report(Progress(name, index, max(expected, index), reused))
+            count += 1
+        runner.report(Progress(name, count, max(expected, count), reused))
+    runner.report(Progress(name, count, count, reused))
+    ending = {"tiles": count, "meta": {key: getattr(source.meta, key) for key in _LEARNT}}
+    ledger.add(Entry(_END, [], pack(ending)))
+    ledger.flush()
+    return ending
 
-    def next_row() -> Region:
-        return Region(grid.at(index).write.start, grid.at(index + across - 1).write.stop)
 
-    row = next_row()
-    pixels = np.empty((stored.channels, *row.shape), stored.dtype)
+def _rows_of_tiles(source: Source, grid: Grid) -> Iterator[tuple[Region, np.ndarray]]:
+    """The source's bands, gathered into full-width rows of tiles. One buffer serves them all."""
+    across = grid.counts[2]
+    rows = (
+        Region(grid.at(first).write.start, grid.at(first + across - 1).write.stop)
+        for first in itertools.count(0, across)
+    )
+    row = next(rows)
+    pixels = np.empty((source.meta.channels, *row.shape), source.meta.dtype)
     for band, block in source.stream():
         while (part := band & row).size:
             pixels[:, *part.within(row)] = block[:, *part.within(band)]
             if part.stop != row.stop:
                 break
-            store(row, pixels)
-            row = next_row()
-    last = row & Region.of(source.meta.shape)
+            yield row, pixels
+            row = next(rows)
+    last = row & Region.of(source.meta.shape)  # a video may end within a row
     if last.size:
-        store(last, pixels)
-    runner.report(Progress(name, index, index, reused))
-    ending = {"tiles": index, "meta": {key: getattr(source.meta, key) for key in _LEARNT}}
-    ledger.add(Entry(_END, [], pack(ending)))
-    ledger.flush()
-    return ending
+        yield last, pixels

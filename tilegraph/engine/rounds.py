@@ -17,7 +17,7 @@ from tilegraph.io.storage.paths import write_whole
 from tilegraph.region import Region, Triple, triple
 
 _FIRST = -1  # the tile still holds its starting value
-_BLANK = -2
+_BLANK = -2  # the tile has become all zeros, and has no file
 _CLOSED = "closed"  # marks a round after which older tiles were cleared away
 
 
@@ -27,7 +27,10 @@ class _State(Raster):
     def __init__(
         self, grid: Grid, start: Raster, rounds: dict[int, Stored], latest: np.ndarray
     ) -> None:
-        self.grid, self.start, self.rounds, self.latest = grid, start, rounds, latest
+        self.grid = grid
+        self.start = start
+        self.rounds = rounds  # by number, the tiles that each round stored
+        self.latest = latest  # for each tile, the round that holds it, or _FIRST or _BLANK
         self.shape, self.channels, self.dtype = start.shape, start.channels, start.dtype
 
     def touches(self, region: Region) -> bool:
@@ -59,6 +62,8 @@ def _enclosing(regions: Sequence[Region]) -> Region:
 
 @dataclass(frozen=True)
 class Round:
+    """What a worker does for one tile in one round."""
+
     advance: Callable[..., Any]
     state: _State
     inputs: Sequence[Raster]
@@ -77,19 +82,22 @@ class Round:
         if after is None:
             return None, False, summary
         after = after.astype(before.dtype, casting="same_kind", copy=False)
-        bits = f"u{before.dtype.itemsize}"
+        bits = f"u{before.dtype.itemsize}"  # compared by bits, since NaN never equals itself
         changed = (after.view(bits) != before.view(bits)).any(0)
         if not changed.any():
             return None, False, summary
         # A late duplicate may have read tiles that were cleared away since: it must not write.
         if self.out.path and (self.out.path / _CLOSED).exists():
             raise TilegraphError(f"{self.out.path}: this round has ended")
-        hits = [np.flatnonzero(changed.any(tuple({0, 1, 2} - {axis}))) for axis in range(3)]
-        origin = np.array(tile.write.start)
-        box = Region(
-            triple(origin + [h[0] for h in hits]), triple(origin + [h[-1] + 1 for h in hits])
-        )
-        return box, self.out.put(tile.write, after), summary
+        return _box_round(changed, tile.write.start), self.out.put(tile.write, after), summary
+
+
+def _box_round(mask: np.ndarray, origin: Triple) -> Region:
+    """The least region that holds what is set in a (depth, y, x) mask that starts at `origin`."""
+    spans = [np.flatnonzero(mask.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
+    start = np.add(origin, [span[0] for span in spans])
+    stop = np.add(origin, [span[-1] + 1 for span in spans])
+    return Region(triple(start), triple(stop))
 
 
 class DamagedError(Exception):
@@ -112,7 +120,7 @@ class History:
         self, number: int, job: Round, active: np.ndarray, given: Any
     ) -> Iterator[tuple[int, Region | None, Any]]:
         """Each active tile's index, the box round what changed in it, and its summary."""
-        old, latest = self.state, self.state.latest.copy()
+        latest = self.state.latest.copy()
         marker = job.out.path / _CLOSED if job.out.path else None
         closed = marker is not None and marker.exists()
         if closed:
@@ -129,9 +137,13 @@ class History:
             yield entry.task, box, summary
         if marker and not closed:
             write_whole(marker, b"")
+        self._advance(latest, self.state.rounds | {number: job.out})
+
+    def _advance(self, latest: np.ndarray, rounds: dict[int, Stored]) -> None:
+        """Make a closed round the state, and delete the tiles that it has replaced."""
+        old = self.state
         for index in np.flatnonzero((latest != old.latest) & (old.latest >= 0)).tolist():
             old.rounds[old.latest[index]].array.discard(self._grid.at(index).write)
-        rounds = old.rounds | {number: job.out}
         live = {n: rounds[n] for n in np.unique(latest[latest >= 0]).tolist()}
         self.state = _State(self._grid, old.start, live, latest)
 

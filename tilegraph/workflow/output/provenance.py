@@ -64,7 +64,7 @@ def _changes(
     fields = type(params).model_fields
     defaults = {key: field.default for key, field in fields.items()}
     defaults |= params.earlier_defaults.get(release, {})
-    for key in wanted | dict(stored):
+    for key in {**wanted, **stored}:
         old = stored.get(key, defaults.get(key))
         left_out = key in fields and key not in params.model_fields_set
         if left_out and release != __version__ and old == defaults[key]:
