@@ -24,14 +24,7 @@ class Pyramid:
         self._engine = engine.scoped("pyramid", (tile[0], min(tile[1], _TILE), min(tile[2], _TILE)))
         self._labels = image.meta.classes is not None
         self._shape = image.meta.shape
-        self._held: dict[int, Raster] = {0: image.levels[0]}
-        for raster in image.levels[1:]:
-            level = self._place(raster.shape)
-            shape = self.shape(level)
-            if raster.shape[0] == shape[0]:
-                self._held.setdefault(
-                    level, raster if raster.shape == shape else Fitted(raster, shape)
-                )
+        self._held = stored_levels(image)
 
     def shape(self, level: int) -> Triple:
         return halved_shape(self._shape, level)
@@ -58,8 +51,20 @@ class Pyramid:
     def _halve(self, raster: Raster) -> Raster:
         return Halved(raster, labels=self._labels)
 
-    def _place(self, shape: Triple) -> int:
-        """The level that one of the file's stands for: its own scale, or the next finer."""
-        axis = 1 if self._shape[1] > self._shape[2] else 2
-        # A size that was rounded up hides up to a pixel.
-        return math.floor(math.log2(self._shape[axis] / max(shape[axis] - 1, 0.75)) + _SLACK)
+
+def stored_levels(image: Image) -> dict[int, Raster]:
+    """The image's own levels, each under its number in the pyramid and fitted to that size."""
+    held = {0: image.levels[0]}
+    for raster in image.levels[1:]:
+        level = _place(image.meta.shape, raster.shape)
+        shape = halved_shape(image.meta.shape, level)
+        if raster.shape[0] == shape[0]:
+            held.setdefault(level, raster if raster.shape == shape else Fitted(raster, shape))
+    return held
+
+
+def _place(full: Triple, shape: Triple) -> int:
+    """The level that one of the file's stands for: its own scale, or the next finer."""
+    axis = 1 if full[1] > full[2] else 2
+    # A size that was rounded up hides up to a pixel.
+    return math.floor(math.log2(full[axis] / max(shape[axis] - 1, 0.75)) + _SLACK)
