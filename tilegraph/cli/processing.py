@@ -29,11 +29,21 @@ _QUIET = click.Option(["--quiet", "-q"], is_flag=True, help="Show only warnings 
 
 
 class ProcessingCommand(click.Command):
-    """A command with the options of every processing command, listed apart from its own."""
+    """A command with the options of every processing command, listed apart from its own.
 
-    def __init__(self, name: str, callback: Callable[..., Any], *own: click.Parameter) -> None:
-        self._shared = [*options_of(Options), JSON, _QUIET]
-        params = [*own, *self._shared]
+    `sections` are more options, under headings of their own in the help.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        callback: Callable[..., Any],
+        *own: click.Parameter,
+        sections: Mapping[str, list[click.Parameter]] | None = None,
+    ) -> None:
+        shared = [*options_of(Options), JSON, _QUIET]
+        self._sections = {**(sections or {}), "Options of every processing command": shared}
+        params = [*own, *(option for options in self._sections.values() for option in options)]
         super().__init__(name, callback=callback, params=params, help=ABOUT[name])
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -41,11 +51,13 @@ class ProcessingCommand(click.Command):
         return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, shared in (("Options", False), ("Options of every processing command", True)):
-            options = (p for p in self.get_params(ctx) if isinstance(p, click.Option))
-            params = (p for p in options if (p in self._shared) == shared)
-            with formatter.section(title):
-                formatter.write_dl([row for p in params if (row := p.get_help_record(ctx))])
+        listed = [option for options in self._sections.values() for option in options]
+        unlisted = (p for p in self.get_params(ctx) if p not in listed)
+        own: list[click.Parameter] = [p for p in unlisted if isinstance(p, click.Option)]
+        for title, options in [("Options", own), *self._sections.items()]:
+            if rows := [row for option in options if (row := option.get_help_record(ctx))]:
+                with formatter.section(title):
+                    formatter.write_dl(rows)
 
 
 def in_and_out(*, folder: bool) -> list[click.Parameter]:

@@ -20,8 +20,8 @@ class Entry(NamedTuple):
 STEPS = {
     "tissue": Entry("histology.tissue"),
     "nuclei": Entry("histology.nuclei"),
-    "measure": Entry("histology.measure"),
-    "report": Entry("histology.report"),
+    "measure": Entry("scoring.measure"),
+    "report": Entry("scoring.report"),
     "convert": Entry("convert", "Change format, with a pyramid."),
     "kmeans": Entry(
         "segmentation.kmeans", "Split an image or video into K classes, coarse to fine."

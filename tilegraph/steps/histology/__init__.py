@@ -1,1 +1,1 @@
-"""The steps of `segment`: tissue, nuclei, their measurements and the report."""
+"""The first steps of `segment`: a brightfield slide's tissue, and the nuclei within it."""

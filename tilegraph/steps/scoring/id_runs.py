@@ -1,0 +1,101 @@
+"""An image of ids held as runs along its rows, which are several times quicker to read than tiles.
+
+Three later passes read the ids. Nuclei cover little of a slide, so their runs are small.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilegraph.engine import Grid, Shelf, Tile
+from tilegraph.io.image.raster import Raster
+from tilegraph.region import Region, Triple
+from tilegraph.solvers.objects.components import Objects
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Runs of pixels in image coordinates, each with the id of its nucleus."""
+
+    places: np.ndarray  # int32 (4, run): plane, row, first column, and the column after its last
+    ids: np.ndarray  # uint32
+
+    @classmethod
+    def in_tile(cls, runs: np.ndarray, ids: np.ndarray, region: Region) -> "Runs":
+        """From `runs_of` a block over `region`, with its planes laid one below the other."""
+        plane, row = np.divmod(runs[:, 0], region.shape[1])
+        depth, top, left = region.start
+        places = [plane + depth, row + top, runs[:, 1] + left, runs[:, 2] + left]
+        return cls(np.array(places, np.int32), ids.astype(np.uint32))
+
+    def where(self, chosen: np.ndarray) -> "Runs":
+        return Runs(self.places[:, chosen], self.ids[chosen])
+
+    def cut_to(self, region: Region) -> "Runs":
+        plane, row, first, stop = self.places
+        (front, top, left), (back, bottom, right) = region.start, region.stop
+        places = np.stack([plane, row, np.maximum(first, left), np.minimum(stop, right)])
+        inside = (plane >= front) & (plane < back) & (row >= top) & (row < bottom)
+        return Runs(places, self.ids).where(inside & (places[2] < places[3]))
+
+    def paint(
+        self, values: np.ndarray, region: Region, onto: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A (depth, y, x) block over `region`, which holds the runs, with a value for each run."""
+        (front, top, left), (depth, height, width) = region.start, region.shape
+        plane, row, first, stop = self.places
+        runs = np.stack([(plane - front) * height + row - top, first - left, stop - left], 1)
+        numbers = np.arange(1, len(runs) + 1, dtype=np.int32)
+        stacked = Objects((depth * height, width), runs, numbers, len(runs))
+        canvas = None if onto is None else onto.reshape(stacked.shape)
+        return stacked.paint(values, canvas).reshape(region.shape)
+
+
+class IdRuns(Raster):
+    """One pass puts each tile's runs, and then names the tiles that it filled.
+
+    The runs within `margin` of a tile's edge are stored apart too, so that reading a halo does not
+    unpack the neighbours whole.
+    """
+
+    channels = 1
+    dtype = np.dtype(np.uint32)
+
+    def __init__(self, shelf: Shelf, grid: Grid, margin: Triple) -> None:
+        self.shape = grid.shape
+        self._shelf = shelf
+        self._grid = grid
+        self._margin = margin
+        self._filled = np.zeros(len(grid), bool)
+
+    def put(self, tile: Tile, runs: Runs) -> None:
+        core = self._core(tile.write)
+        plane, row, first, stop = runs.places
+        starts_inside = (plane >= core.start[0]) & (row >= core.start[1]) & (first >= core.start[2])
+        stops_inside = (plane < core.stop[0]) & (row < core.stop[1]) & (stop <= core.stop[2])
+        edge = runs.where(~(starts_inside & stops_inside))
+        self._shelf.put(2 * tile.index, (runs.places, runs.ids))
+        self._shelf.put(2 * tile.index + 1, (edge.places, edge.ids))
+
+    def set_filled(self, tiles: list[int]) -> None:
+        self._filled[tiles] = True
+
+    def runs_in(self, region: Region) -> Runs:
+        parts = [Runs(np.zeros((4, 0), np.int32), np.zeros(0, np.uint32))]
+        for index in self._grid.overlapping(region):
+            if self._filled[index]:
+                edge_only = not (region & self._core(self._grid.at(index).write)).size
+                parts.append(Runs(*self._shelf.get(2 * index + edge_only)).cut_to(region))
+        places = np.hstack([part.places for part in parts])
+        return Runs(places, np.concatenate([part.ids for part in parts]))
+
+    def touches(self, region: Region) -> bool:
+        return bool(self._filled.reshape(self._grid.counts)[self._grid.span(region)].any())
+
+    def read(self, region: Region) -> np.ndarray:
+        runs = self.runs_in(region)
+        return runs.paint(runs.ids, region)[None]
+
+    def _core(self, tile: Region) -> Region:
+        depth, rows, columns = self._margin
+        return tile.grown((-depth, -rows, -columns))

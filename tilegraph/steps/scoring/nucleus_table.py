@@ -1,0 +1,96 @@
+"""A row for each nucleus: the integer sums that tiles add up, and the figures made from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from tilegraph.solvers.objects.components import AREA, SUMS
+from tilegraph.steps.scoring.readout import Quantities
+
+# The columns of `Rows.shapes` after those of every table of objects: sums of y, x and products.
+Y, X, YY, XX, XY = range(SUMS, SUMS + 5)
+POSITION_DIGITS = 2
+MEAN_DIGITS = 3
+SHAPE_DIGITS = {
+    "x": POSITION_DIGITS,
+    "y": POSITION_DIGITS,
+    "area_um2": 2,
+    "major_axis": 2,
+    "minor_axis": 2,
+    "eccentricity": 3,
+}
+_PIXEL_VARIANCE = 1 / 12  # along each side of a square of side 1
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Nuclei in order of id, as exact integers."""
+
+    ids: np.ndarray
+    shapes: np.ndarray  # a table of objects, followed by the sums Y to XY
+    pieces: np.ndarray  # the piece of tissue under each one's first pixel
+    sums: np.ndarray  # (row, 1 + quantity): its pixels, then the sum of each quantity
+
+    @classmethod
+    def empty(cls, quantities: Quantities) -> "Rows":
+        numbers = np.zeros(0, np.int64)
+        sums = np.zeros((0, 1 + len(quantities.names)), np.int64)
+        return cls(numbers, np.zeros((0, XY + 1), np.int64), numbers, sums)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        arrays = zip(*(part.arrays() for part in parts), strict=True)
+        rows = cls(*map(np.concatenate, arrays))
+        return rows.where(np.argsort(rows.ids))
+
+    def arrays(self) -> list[np.ndarray]:
+        """As plain data, from which `Rows(*arrays)` makes them again."""
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def where(self, chosen: np.ndarray) -> "Rows":
+        return Rows(*(array[chosen] for array in self.arrays()))
+
+
+def centres(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x and y as nuclei.csv gives them: from the image's corner, as QuPath counts, and rounded."""
+    x = shapes[:, X] / shapes[:, AREA] + 0.5
+    y = shapes[:, Y] / shapes[:, AREA] + 0.5
+    return x.round(POSITION_DIGITS), y.round(POSITION_DIGITS)
+
+
+def shape_columns(shapes: np.ndarray, mpp: float | None) -> dict[str, np.ndarray]:
+    """Each nucleus's centre and area, and the ellipse that has the same moments."""
+    area = shapes[:, AREA]
+    variance_y = _covariance(shapes, YY, Y, Y) + _PIXEL_VARIANCE
+    variance_x = _covariance(shapes, XX, X, X) + _PIXEL_VARIANCE
+    # The eigenvalues of the covariance matrix are the variances along the ellipse's axes.
+    middle = (variance_x + variance_y) / 2
+    spread = np.hypot((variance_x - variance_y) / 2, _covariance(shapes, XY, X, Y))
+    major = middle + spread
+    minor = middle - spread
+    x, y = centres(shapes)
+    return {
+        "x": x,
+        "y": y,
+        "area": area,
+        "area_um2": area * (mpp**2 if mpp else np.nan),
+        "major_axis": 4 * np.sqrt(major),
+        "minor_axis": 4 * np.sqrt(minor),
+        "eccentricity": np.sqrt(1 - minor / major),
+    }
+
+
+def _covariance(shapes: np.ndarray, product: int, first: int, second: int) -> np.ndarray:
+    # In integers until the division, so that a nucleus far from the origin loses no digits.
+    area = shapes[:, AREA]
+    return (area * shapes[:, product] - shapes[:, first] * shapes[:, second]) / area**2
+
+
+def mean_columns(sums: np.ndarray, quantities: Quantities) -> dict[str, np.ndarray]:
+    """Each quantity's mean, from sums laid out as in `Rows`; NaN where there is no pixel."""
+    pixels = np.where(sums[:, 0] > 0, sums[:, 0], np.nan)
+    return {
+        name: sums[:, column] / pixels / quantities.unit
+        for column, name in enumerate(quantities.names, 1)
+    }
