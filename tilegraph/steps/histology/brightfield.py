@@ -64,4 +64,5 @@ def as_rgb(context: Context) -> Image:
 def _to_rgb(white: float, order: list[int] | None, block: np.ndarray) -> np.ndarray:
     block = block[order] if order else block
     scaled = np.nan_to_num(block.astype(np.float32) * np.float32(255 / white), nan=255)
+    scaled[scaled < -255] = 255  # a fill value such as -9999 is no tissue, as NaN is none
     return np.broadcast_to(np.rint(scaled).clip(0, 255), (3, *block.shape[1:]))

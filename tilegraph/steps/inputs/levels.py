@@ -7,6 +7,7 @@ import numpy as np
 from tilegraph.engine import sample_windows
 from tilegraph.io.image import Meta
 from tilegraph.solvers.basics.colour import OPPONENT
+from tilegraph.solvers.basics.value_range import value_range
 from tilegraph.solvers.noise.noise_level import noise_level
 from tilegraph.steps.context import Context, is_known
 
@@ -45,24 +46,36 @@ def is_subsampled(meta: Meta) -> bool:
 
 
 def measure_levels(context: Context, pixels: int = 300_000) -> Levels:
+    """From a sample of about so many pixels. Hot pixels and fill values count for nothing."""
+    sample = _sample(context, pixels)
+    contrast = np.zeros(len(sample))
+    centre = np.zeros(len(sample))
+    extreme = np.zeros(sample.shape, bool)
+    for channel, planes in enumerate(sample):
+        usual = value_range(planes)
+        planes[np.isin(planes, usual.fills) | ~is_known(planes)] = np.nan
+        if np.isnan(planes).all():
+            continue
+        centre[channel] = np.nanmedian(planes)
+        planes[~usual.holds(planes)] = np.nan
+        contrast[channel] = np.std(planes[~np.isnan(planes)])
+        if usual.low < usual.high:
+            extreme[channel] = np.isin(planes, (usual.low, usual.high))
+    noise, grey = _noise(context.meta, sample, extreme)
+    contrast[contrast == 0] = contrast.max() or 1
+    floor = contrast / 1000 if context.raster.dtype.kind == "f" else _ROUNDING
+    return Levels(np.maximum(noise, floor), contrast, centre, grey)
+
+
+def _sample(context: Context, pixels: int) -> np.ndarray:
+    """Small windows as float64 (channel, window, y, x)."""
     raster = context.raster
     windows = sample_windows(raster.shape, (1, _WINDOW, _WINDOW), pixels // _WINDOW**2)
     groups = [windows[start : start + 16] for start in range(0, len(windows), 16)]
     parts = context.engine.each(
         "sample", lambda group: np.concatenate([raster.read(window) for window in group], 1), groups
     )
-    sample = np.concatenate(list(parts), 1).astype(np.float64)
-    sample[~is_known(sample)] = np.nan
-    finite = [c[np.isfinite(c)] if np.isfinite(c).any() else [0] for c in sample]
-    contrast, centre = (np.array([f(values) for values in finite]) for f in (np.std, np.median))
-    extreme = [
-        np.isin(c, (np.min(f), np.max(f))) & (np.ptp(f) > 0)
-        for c, f in zip(sample, finite, strict=True)
-    ]
-    noise, grey = _noise(context.meta, sample, np.array(extreme))
-    contrast[contrast == 0] = contrast.max() or 1
-    floor = contrast / 1000 if raster.dtype.kind == "f" else _ROUNDING
-    return Levels(np.maximum(noise, floor), contrast, centre, grey)
+    return np.concatenate(list(parts), 1).astype(np.float64)
 
 
 def _noise(meta: Meta, sample: np.ndarray, extreme: np.ndarray) -> tuple[list[float], bool]:

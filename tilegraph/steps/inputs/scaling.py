@@ -10,6 +10,7 @@ from tilegraph.io.image import Meta
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Mapped
 from tilegraph.solvers.basics.colour import OPPONENT, mix
+from tilegraph.solvers.basics.value_range import value_range
 from tilegraph.steps.context import Context, is_known, quantize
 from tilegraph.steps.inputs.levels import Levels, is_colour, measure_levels, pooled
 
@@ -59,11 +60,21 @@ def white_of(context: Context) -> float:
     meta, raster = context.meta, context.raster
     if meta.dtype == np.uint8:
         return 255
-    peaks = context.engine.each(
-        "white",
-        lambda window: float(np.nan_to_num(raster.read(window), posinf=0).max()),
-        sample_windows(raster.shape, (1, 64, 64), 64),
-    )
-    peak = max(peaks)
+    windows = sample_windows(raster.shape, (1, 64, 64), 64)
+    sample = np.concatenate(list(context.engine.each("white", raster.read, windows)), axis=1)
+    peak = max(map(_peak, sample))
+    if meta.dtype.kind == "f" and peak < 2:
+        return 1.0
+    # Sharpening and resampling overshoot white a little, so a fifth more still counts as white.
     bits = max(8, 2 * math.ceil(math.log2(max(peak / 1.2, 1)) / 2))
-    return 1.0 if meta.dtype.kind == "f" and peak < 2 else 2.0**bits - 1
+    return 2.0**bits - 1
+
+
+def _peak(planes: np.ndarray) -> float:
+    """A channel's greatest value. Padding at the top of the dtype, far above the picture, is not."""
+    peak = value_range(planes).high
+    if planes.dtype.kind in "iu" and peak == np.iinfo(planes.dtype).max:
+        rest = value_range(np.where(planes == peak, np.nan, planes))
+        if rest.low < rest.high < peak / 3:
+            return rest.high
+    return peak

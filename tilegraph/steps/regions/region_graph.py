@@ -78,19 +78,22 @@ class RegionGraph:
         )
         return Enlarged(painted, 2**self.level, shape) if shape else painted
 
-    def image(self, context: Context, colours: np.ndarray) -> Image:
-        """The input with each region in one colour; missing pixels stay missing."""
+    def image(self, context: Context, colours: np.ndarray, seen: Raster | None = None) -> Image:
+        """The input with each region in one colour; missing pixels stay missing.
+
+        `seen` is the input as the regions were cut from it, if it has NaN for fill values.
+        """
         meta = context.meta
         flat = self.paint(colours, meta.shape)
 
-        def where_known(_: Tile, new: np.ndarray, old: np.ndarray) -> np.ndarray:
-            return np.where(is_known(old), new, old)
+        def where_known(_: Tile, new: np.ndarray, old: np.ndarray, *seen: np.ndarray) -> np.ndarray:
+            return np.where(is_known(seen[0] if seen else old), new, old)
 
-        if meta.dtype.kind == "f":
+        if (seen or context.raster).dtype.kind == "f":
             flat = context.engine.map(
                 "paint",
                 where_known,
-                [flat, context.raster],
+                [flat, context.raster, *([seen] if seen else [])],
                 context.out(meta),
             )
         return Image(meta, (flat,))

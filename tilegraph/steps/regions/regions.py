@@ -13,6 +13,7 @@ from tilegraph.steps.base import Params, Step
 from tilegraph.steps.context import Context
 from tilegraph.steps.inputs.label_images import label_meta
 from tilegraph.steps.inputs.scaling import standard_units
+from tilegraph.steps.inputs.wild_values import without_wild_values
 from tilegraph.steps.regions.region_graph import Cells, region_graph
 
 _USUAL_SIZE = 16
@@ -29,6 +30,7 @@ class RegionsParams(Params):
 
 
 def regions(context: Context, params: RegionsParams) -> Image:
+    context = without_wild_values(context)
     graph = region_graph(context, standard_units(context), _cells(context.meta, params))
     groups = np.arange(len(graph.sizes))
     if params.count:

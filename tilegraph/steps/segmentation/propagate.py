@@ -23,6 +23,7 @@ from tilegraph.steps.inputs.label_images import label_meta, plane_meta
 from tilegraph.steps.inputs.pixel_graph import PixelGraph
 from tilegraph.steps.inputs.scaling import Units, standard_units
 from tilegraph.steps.inputs.seeds import Seeds, open_seeds
+from tilegraph.steps.inputs.wild_values import without_wild_values
 from tilegraph.steps.objects.outlines import write_outlines
 from tilegraph.steps.regions.region_graph import Cells, region_graph
 from tilegraph.steps.segmentation.distance import spread
@@ -57,6 +58,7 @@ class PropagateParams(Params):
 
 
 def propagate(context: Context, params: PropagateParams) -> Image:
+    context = without_wild_values(context)
     meta, engine = context.meta, context.engine
     seeds = open_seeds(engine, params.seeds, meta, params.frame, least=2)
     units, count = standard_units(context, chroma=_CHROMA), len(seeds.classes)

@@ -22,6 +22,7 @@ from tilegraph.steps.base import Params, Step
 from tilegraph.steps.context import Context
 from tilegraph.steps.inputs.label_images import label_meta, numbered_classes
 from tilegraph.steps.inputs.scaling import standard_units
+from tilegraph.steps.inputs.wild_values import without_wild_values
 
 _SCALES, _LEVEL = 3, 2  # textures are described by three wavelet scales, on every fourth pixel
 _KEYS, _NEIGHBOURS = 1000, 150
@@ -42,6 +43,7 @@ class SpectralParams(Params):
 
 
 def spectral(context: Context, params: SpectralParams) -> Image:
+    context = without_wild_values(context)
     engine, meta, reach, units = context.engine, context.meta, params.reach, standard_units(context)
     image, stride = units.view(context.raster), 2**_LEVEL
 

@@ -13,6 +13,7 @@ from tilegraph.steps.context import Context
 from tilegraph.steps.inputs.levels import Levels, is_colour, measure_levels, pooled
 from tilegraph.steps.inputs.scaling import Units, standard_units
 from tilegraph.steps.inputs.spacing import grid_weights
+from tilegraph.steps.inputs.wild_values import without_wild_values
 from tilegraph.steps.regions.region_graph import Cells, region_graph
 from tilegraph.steps.smoothing.neighbourhood import SmoothingParams, even_basis, patch_edges
 from tilegraph.steps.smoothing.smoother import Smoother
@@ -45,7 +46,8 @@ def _on_regions(context: Context, params: SimplifyParams, levels: Levels) -> Ima
         standard_units(context, levels=levels),
         _unit(context.meta, levels),
     )
-    regions = region_graph(context, units, Cells.of(meta, params.size))
+    mended = without_wild_values(context)
+    regions = region_graph(mended, units, Cells.of(meta, params.size))
     small = Units(even_basis(meta, unit)[0], levels.centre)
     colours = mix(small.matrix @ np.linalg.inv(units.matrix), regions.colours)
     model, count = params.model(params.p or 0.5, 1, _EPSILON, pooled(unit)), params.iterations or 30
@@ -55,7 +57,7 @@ def _on_regions(context: Context, params: SimplifyParams, levels: Levels) -> Ima
         else regions.borders
     )
     flat = context.engine.once("smooth", lambda: model.solve(colours, graph, count))
-    return regions.image(context, small.undo(flat, meta))
+    return regions.image(context, small.undo(flat, meta), mended.raster)
 
 
 def _unit(meta: Meta, levels: Levels) -> np.ndarray:
