@@ -39,13 +39,14 @@ def denoise(
     return filter_array("denoise", image, channel_axis, sigma=sigma, **params)
 
 
-def open(source: Any, *, axes: str | None = None) -> OpenImage:
-    """Open a path, an fsspec URL, or a numpy, zarr or dask array, without reading its pixels.
+def open(source: Any, *, axes: str | None = None, scene: str | int | None = None) -> OpenImage:
+    """Open a path, an fsspec URL, or a numpy, zarr, dask or xarray array, as an image.
 
     The result has `shape`, `axes`, `dtype`, `levels` and `mpp`; `array(level)` is a dask array.
     `axes`, as in "zyx", says what the source's axes are when it does not say so itself.
+    `scene` is one of the result's `scenes`, or its index, for a file that holds several images.
     """
-    return OpenImage(source, axes)
+    return OpenImage(source, axes, scene)
 
 
 def run(

@@ -9,8 +9,10 @@ from tilegraph.cli import ABOUT
 from tilegraph.io.formats.open import open_source
 from tilegraph.io.image import Source
 from tilegraph.io.image.channels import all_names
+from tilegraph.io.image.place import Box
 
 _MOST_CLASSES = 8
+_LABEL_WIDTH = 12
 
 
 def describe(source: Source) -> dict[str, Any]:
@@ -32,6 +34,10 @@ def describe(source: Source) -> dict[str, Any]:
         "alpha": meta.alpha,
         "labels": meta.classes is not None,
         "channel_names": list(meta.channel_names),
+        "channel_colors": list(meta.channel_colors),
+        "scenes": list(source.scenes.names),
+        "scene": source.scenes.name,
+        "bounds": meta.place.bounds._asdict() if meta.place.bounds else None,
         "warnings": list(meta.warnings),
     }
 
@@ -42,8 +48,12 @@ def _lines(source: Source) -> dict[str, str | None]:
     pixel = " x ".join(dict.fromkeys(f"{n:.4g}" for n in meta.mpp)) if meta.mpp else None
     classes = [f"{value} {entry.name}" for value, entry in (meta.classes or {}).items()]
     listed = ", ".join(classes[:_MOST_CLASSES] + ["..."] * (len(classes) > _MOST_CLASSES))
+    scenes = source.scenes
+    several = len(scenes.names) > 1
     return {
         "reader": source.reader,
+        "scenes": _scene_list(scenes.names) if several else None,
+        "scene": scenes.name if several else None,
         "axes": meta.axes,
         "shape": " x ".join(map(str, meta.sizes.values())),
         "dtype": meta.dtype.name + (f", {meta.bits} bits in use" if meta.bits else ""),
@@ -53,18 +63,31 @@ def _lines(source: Source) -> dict[str, str | None]:
         "pixel size": f"{pixel} um" if pixel else "unknown",
         "slice step": f"{meta.slice_um:.4g} um" if meta.slice_um else None,
         "frame rate": f"{meta.fps:.5g} a second" if meta.fps else None,
+        "bounds": _bounds(meta.place.bounds) if meta.place.bounds else None,
     }
+
+
+def _scene_list(names: tuple[str, ...]) -> str:
+    """One to a line, after its index."""
+    lines = [name if name == str(index) else f"{index} {name}" for index, name in enumerate(names)]
+    return ("\n" + " " * _LABEL_WIDTH).join(lines)
+
+
+def _bounds(box: Box) -> str:
+    spans = f"x={box.x}:{box.x + box.width},y={box.y}:{box.y + box.height}"
+    return f"{spans}; annotations and tables count from its corner"
 
 
 @click.command("info", help=ABOUT["info"])
 @click.argument("source", metavar="IN")
 @click.option("--axes", help="The input's axes, as in zyx or tcyx, over the file's own.")
+@click.option("--scene", help="One image of a file that holds several, by name or by index from 0.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def command(source: str, axes: str | None, as_json: bool) -> None:
-    opened = open_source(source, axes=axes)
+def command(source: str, axes: str | None, scene: str | None, as_json: bool) -> None:
+    opened = open_source(source, axes=axes, scene=scene)
     if as_json:
         click.echo(json.dumps(describe(opened)))
         return
     for key, value in (*_lines(opened).items(), *(("warning", w) for w in opened.meta.warnings)):
         if value:
-            click.echo(f"{key + ':':<12}{value}")
+            click.echo(f"{key + ':':<{_LABEL_WIDTH}}{value}")

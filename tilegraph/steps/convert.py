@@ -25,6 +25,7 @@ from tilegraph.io.image.views import Halved
 from tilegraph.io.storage.fingerprint import combined
 from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.steps.context import Context
+from tilegraph.steps.inputs.placing import laid_on, pixel_for_pixel
 
 _SUFFIX = ".ome.zarr"
 
@@ -93,8 +94,9 @@ def _store_labels(engine: Engine, source: Source, image: Meta, place: Out) -> No
         slice_um=image.slice_um,
         fps=image.fps,
         classes=source.meta.classes or {},
+        place=image.place,
     )
-    raster = ingest(engine, source).levels[0]
+    raster = laid_on(image, ingest(engine, source), source.made_at, source.name).levels[0]
     for level in range(level_count(meta)):
         sizes = replace(meta, height=raster.shape[1], width=raster.shape[2]).sizes
         out = Out(meta.dtype, 1, place.path / str(level), sizes, place.layout)
@@ -111,7 +113,7 @@ def needs(meta: Meta, params: ConvertParams) -> Needs:
     for source in sources:
         if source.meta.channels > 1 or source.meta.dtype.kind == "f":
             raise InputError(f"--labels {source.name}: labels are one channel of whole numbers")
-        if source.meta.shape != meta.shape:
+        if not pixel_for_pixel(meta, source):
             found, wanted = (
                 " x ".join(map(str, m.shape[m.shape[0] == 1 :])) for m in (source.meta, meta)
             )

@@ -11,7 +11,7 @@ import numpy as np
 from tilegraph.engine.ingest import read_into_memory
 from tilegraph.errors import InputError
 from tilegraph.io.formats.open import open_source
-from tilegraph.io.image import Meta
+from tilegraph.io.image import Meta, Source
 from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region
 
@@ -27,8 +27,31 @@ class OpenImage:
     Pixels are read when asked for: by region where the format allows, else all at once.
     """
 
-    def __init__(self, source: Any, axes: str | None = None) -> None:
-        self._source = open_source(source, axes=axes)
+    def __init__(
+        self, source: Any, axes: str | None = None, scene: str | int | None = None
+    ) -> None:
+        self._given, self._axes, self._scene = source, axes, scene
+        if isinstance(source, OpenImage):
+            self._source = source.reopened(axes=axes, scene=scene)
+        else:
+            self._source = open_source(source, axes=axes, scene=scene)
+
+    def reopened(self, *, axes: str | None = None, scene: str | int | None = None) -> Source:
+        """The input behind this image, for a run, which then reads it as it would the file."""
+        if axes == self.axes:
+            axes = None
+        scene = self._scene if scene is None else scene
+        return OpenImage(self._given, axes or self._axes, scene)._source
+
+    @property
+    def scenes(self) -> list[str]:
+        """The names of the images that the file holds, of which this is one."""
+        return list(self._source.scenes.names)
+
+    @property
+    def channel_names(self) -> list[str]:
+        """Empty if the file names none."""
+        return list(self._source.meta.channel_names)
 
     @property
     def axes(self) -> str:

@@ -1,12 +1,19 @@
 """The options of every processing command."""
 
-from typing import Literal
+from numbers import Integral
+from typing import Annotated, Literal
 
-from pydantic import ByteSize, Field
+from pydantic import BeforeValidator, ByteSize, Field
 
+from tilegraph.io.image.selection import channel_list, crop_text
 from tilegraph.steps.base import Params
 
-RESULT_OPTIONS = {"mpp", "axes", "ngff"}  # only these can change the result, so outputs record them
+# Only these can change the result, so outputs record them.
+RESULT_OPTIONS = {"mpp", "slice_um", "axes", "scene", "crop", "channels", "ngff"}
+
+
+def _index_as_text(value: object) -> object:
+    return str(value) if isinstance(value, Integral) else value
 
 
 class Options(Params):
@@ -24,8 +31,20 @@ class Options(Params):
         None, ge=50_000_000, description="Memory in all, as in 4GB. Default: what is allowed."
     )
     mpp: float | None = Field(None, gt=0, description="Micrometres per pixel, over the file's own.")
+    slice_um: float | None = Field(
+        None, gt=0, description="Micrometres between slices, over the file's own."
+    )
     axes: str | None = Field(
         None, description="The input's axes, as in zyx or tcyx, over the file's own."
+    )
+    scene: Annotated[str | None, BeforeValidator(_index_as_text)] = Field(
+        None, description="One image of a file that holds several, by name or by index from 0."
+    )
+    crop: Annotated[str | None, BeforeValidator(crop_text)] = Field(
+        None, description="Only this part, as in x=0:512,y=0:512,z=3:9,t=0:1; ends are excluded."
+    )
+    channels: Annotated[tuple[str, ...] | None, BeforeValidator(channel_list)] = Field(
+        None, description="Only these channels, by name or by index from 0, as in DAPI,2."
     )
     ngff: Literal["0.5", "0.4"] = Field("0.5", description="OME-Zarr version; QuPath needs 0.4.")
     cluster: str | None = Field(None, description="Start workers as jobs, from this profile.")

@@ -1,4 +1,4 @@
-"""GeoJSON as QuPath reads and writes it, in full-resolution pixel coordinates."""
+"""Annotations in full-resolution pixels: read from GeoJSON or XML, drawn, and written for QuPath."""
 
 import json
 import re
@@ -11,16 +11,18 @@ import numpy as np
 import shapely
 
 from tilegraph.errors import InputError
+from tilegraph.io.documents.annotation_xml import read_xml
 from tilegraph.io.documents.repair import repaired
 from tilegraph.io.documents.text import check_nesting, read_text
-from tilegraph.io.image import LabelClass
+from tilegraph.io.image import LabelClass, Meta
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.storage.paths import replacing
 from tilegraph.region import Region, Triple
 
-FORMAT = 1
+FORMAT = 2  # format 1 counted from the corner of the glass, where a slide has bounds
 MAX_ANNOTATION_BYTES = 256 << 20
 MAX_VALUES = 30_000_000  # numbers, texts and lists in a file: 10 million vertices, or 2 GB parsed
+_SUFFIXES = (".geojson", ".json", ".xml", ".annotations")
 _JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _LINE_PIECE = 128  # vertices of a line that are widened at once, since crossings make that slow
 _STROKE = 0.75  # half the width of a line or point, in pixels of the level that it is drawn on
@@ -37,18 +39,51 @@ class Annotation:
     detection: bool = False  # a program found it, as a cell or a tile; nobody drew it
 
 
-def is_geojson(path: Path | None) -> bool:
+def is_annotations(path: Path | None) -> bool:
+    """Whether a file is GeoJSON or XML, and so not an image."""
     if path is None or not path.is_file():
         return False
+    head = _head(path)
+    if head.startswith(b"<"):
+        return re.search(rb"<(\w+:)?OME\s", head) is None and path.suffix.lower() != ".ome"
+    return head[:1] in (b"{", b"[") or path.suffix.lower() in _SUFFIXES
+
+
+def _head(path: Path) -> bytes:
+    """The first characters, in any encoding."""
     with path.open("rb") as file:
-        head = file.read(256).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    return head[:1] in (b"{", b"[") or path.suffix.lower() in (".geojson", ".json")
+        return file.read(1024).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
 
 
-def read_annotations(path: Path) -> list[Annotation]:
-    """A feature collection, a list of features, one feature, or a bare geometry."""
+def read_annotations(path: Path, meta: Meta | None = None) -> list[Annotation]:
+    """Those of a GeoJSON, ImageScope, HALO or ASAP file, as valid geometries.
+
+    With `meta` they are in the pixels of that image, which may be a crop or a slide with bounds.
+    """
+    if path.is_file() and _head(path).startswith(b"<"):
+        outlines, from_bounds = read_xml(path)
+        found = [
+            Annotation(shape, class_name or title, _color(color), title, class_name)
+            for shape, title, class_name, color in outlines
+        ]
+    else:
+        found, from_bounds = _read_geojson(path)
+    if not found:
+        raise InputError(f"{path}: holds no annotation")
+    if meta is None:
+        return found
+    shapes = meta.place.inward([each.geometry for each in found], from_bounds=from_bounds)
+    return [replace(old, geometry=shape) for old, shape in zip(found, shapes, strict=True)]
+
+
+def _read_geojson(path: Path) -> tuple[list[Annotation], bool]:
+    """A feature collection, a list of features, one feature, or a bare geometry.
+
+    Also whether it counts from a slide's bounds, as all do but those of our own first format.
+    """
     try:
-        found = list(_annotations(_read_json(path)))
+        document = _read_json(path)
+        found = list(_annotations(document))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
     except InputError:
@@ -64,10 +99,9 @@ def read_annotations(path: Path) -> list[Annotation]:
         shapely.errors.ShapelyError,
     ) as error:
         raise InputError(f"{path}: not valid GeoJSON: {error!r:.200}") from error
-    if not found:
-        raise InputError(f"{path}: holds no annotation")
-    shapes = repaired(str(path), [annotation.geometry for annotation in found])
-    return [replace(old, geometry=shape) for old, shape in zip(found, shapes, strict=True)]
+    shapes = repaired(str(path), [annotation.geometry for annotation in found]) if found else []
+    found = [replace(old, geometry=shape) for old, shape in zip(found, shapes, strict=True)]
+    return found, not isinstance(document, dict) or document.get("tilegraph_format") != 1
 
 
 def _read_json(path: Path) -> Any:

@@ -21,6 +21,7 @@ import numpy as np
 
 from tilegraph.errors import InputError
 from tilegraph.io.image import Meta, Source
+from tilegraph.io.image.place import Place
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.storage.fingerprint import of_parts
 from tilegraph.io.storage.paths import as_path
@@ -38,6 +39,9 @@ def header(meta: Meta, scales: int, strongest: bool) -> str:
         "video": None,
         "warnings": [],
     }
+    del image["place"]
+    if place := meta.place.plain():
+        image["place"] = place
     about = {"format": FORMAT, "scales": scales, "strongest": strongest, "image": image}
     return json.dumps(about, indent=2)
 
@@ -125,7 +129,11 @@ def open_maxima(source: Any) -> Source:
                 f"{source}: has format {about['format']}; upgrade tilegraph to read it"
             )
         fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in about["image"].items()}
-        meta = Meta(**fields | {"dtype": np.dtype(fields["dtype"])})
+        fields |= {
+            "dtype": np.dtype(fields["dtype"]),
+            "place": Place.from_plain(fields.get("place")),
+        }
+        meta = Meta(**fields)
         stored = StoredMaxima(
             folder / BLOCKS, meta.shape, meta.channels, about["scales"], about["strongest"]
         )

@@ -4,12 +4,13 @@ import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tilegraph.errors import InputError
 from tilegraph.io.formats.readers import HEAD_BYTES, READERS, Reading
 from tilegraph.io.image import Source
 from tilegraph.io.image.limits import check_size
+from tilegraph.io.image.scenes import Scenes
 from tilegraph.io.storage import fingerprint
 from tilegraph.io.storage.files import InputFile
 from tilegraph.io.storage.paths import as_path
@@ -17,47 +18,74 @@ from tilegraph.io.storage.paths import as_path
 _ZARR = ("zarr.json", ".zgroup", ".zarray")
 
 
-def open_source(source: Any, *, axes: str | None = None, indexed: bool = False) -> Source:
-    """Open a path, an fsspec URL, or a numpy, zarr or dask array.
+class Contents(NamedTuple):
+    """What an input holds, and what it is made of."""
+
+    scenes: tuple[str, ...]  # a unique name for each of its images
+    default: int  # the index of the one that is read unless another is asked for
+    members: tuple[Path, ...]  # its files, sorted; the same whichever of them was named
+
+
+def contents_of(place: Any) -> Contents:
+    """For a path or a URL. It is refused as `open_source` would refuse it."""
+    source = open_source(place)
+    members = tuple(sorted(source.members, key=str)) or (as_path(place),)
+    return Contents(source.scenes.names, source.scenes.default, members)
+
+
+def open_source(
+    source: Any, *, axes: str | None = None, indexed: bool = False, scene: str | int | None = None
+) -> Source:
+    """Open a path, an fsspec URL, or a numpy, zarr, dask or xarray array.
 
     `axes` names the stored axes in order, with letters of `tczyx`, over what the file says.
     With `indexed`, a palette image gives its indices, as seeds and masks need, not its colours.
+    `scene` is the name or index of one image in a file that holds several.
     """
+    reading = Reading("", axes, indexed, scene)
     if isinstance(source, str | bytes | os.PathLike) or hasattr(source, "storage_options"):
         name = os.fsdecode(source) if isinstance(source, bytes) else str(source)
         try:
-            opened = _open_path(as_path(source), name, axes, indexed)
+            opened = _open_path(as_path(source), name, reading)
         except InputError:
             raise
         except Exception as error:  # of the disk, or of whichever package serves the URL
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"{name}: cannot be read ({cause})") from error
-    elif type(source).__module__.startswith("zarr."):
-        from tilegraph.io.formats.zarr.read import open_zarr_object
-
-        opened = open_zarr_object(source, axes)
-    elif hasattr(source, "shape") and hasattr(source, "dtype"):
-        from tilegraph.io.formats.arrays import open_array
-
-        opened = open_array(source, axes)
     else:
-        raise InputError(f"input: expected a path, a URL or an array, not {type(source).__name__}")
+        opened = _open_object(source, reading)
+    if scene is not None and not opened.scenes.asked:  # a format that holds one image
+        opened.scenes = Scenes.choose(opened.name, opened.scenes.names, scene)
     check_size(opened.name, opened.meta)
     if axes or indexed:
         opened.fingerprint = fingerprint.combined(opened.fingerprint, axes, indexed)
+    if opened.scenes.chosen != opened.scenes.default:
+        opened.fingerprint = fingerprint.combined(opened.fingerprint, opened.scenes.chosen)
     return opened
 
 
-def _open_path(path: Path, name: str, axes: str | None, indexed: bool) -> Source:
+def _open_object(source: Any, reading: Reading) -> Source:
+    if type(source).__module__.startswith("zarr."):
+        from tilegraph.io.formats.zarr.read import open_zarr_object
+
+        return open_zarr_object(source, reading.axes, reading.scene)
+    if hasattr(source, "shape") and hasattr(source, "dtype"):
+        from tilegraph.io.formats.arrays import open_array
+
+        return open_array(source, reading.axes)
+    raise InputError(f"input: expected a path, a URL or an array, not {type(source).__name__}")
+
+
+def _open_path(path: Path, name: str, reading: Reading) -> Source:
     folder = path.parent if path.name in (*_ZARR, ".zattrs") else path
     if any((folder / marker).exists() for marker in _ZARR):
         from tilegraph.io.formats.zarr.read import open_zarr
 
-        return open_zarr(folder, name, axes)
+        return open_zarr(folder, name, reading.axes, reading.scene)
     if path.is_file():
-        return _open_file(InputFile.at(path, name), axes, indexed)
+        return _open_file(InputFile.at(path, name), reading)
     if path.is_dir():
-        return _as_named(_open_folder(path, name, indexed), axes)
+        return _as_named(_open_folder(path, name, reading.indexed), reading.axes)
     cause = "not a regular file" if path.exists() else "no such file or folder"
     raise InputError(f"{name}: {cause}")
 
@@ -71,7 +99,7 @@ def _open_folder(path: Path, name: str, indexed: bool) -> Source:
     if any((folder / ".tilegraph").exists() for folder in holders):
         raise InputError(f"{name}: an unfinished output; run its command again to finish it")
     if (path / "Slidedat.ini").exists():
-        return _open_path(path.with_name(f"{path.name}.mrxs"), f"{name}.mrxs", None, False)
+        return _open_path(path.with_name(f"{path.name}.mrxs"), f"{name}.mrxs", Reading(""))
     files = sorted(p for p in path.iterdir() if not p.name.startswith(".") and p.is_file())
     if any(_is_dicom(file) for file in files[:8] + files[-8:]):
         from tilegraph.io.formats.vendor_slides import open_dicom_folder
@@ -84,7 +112,7 @@ def _open_folder(path: Path, name: str, indexed: bool) -> Source:
     return source
 
 
-def _open_file(file: InputFile, axes: str | None, indexed: bool) -> Source:
+def _open_file(file: InputFile, reading: Reading) -> Source:
     if not file.size:
         raise InputError(f"{file.name}: the file is empty")
     with file.ranges() as fetch:
@@ -92,8 +120,8 @@ def _open_file(file: InputFile, axes: str | None, indexed: bool) -> Source:
     for reader in READERS:
         if not reader.fits(file, head):
             continue
-        if source := reader.open(file, Reading(reader.kind, axes, indexed)):
-            return source if reader.any_axes else _as_named(source, axes)
+        if source := reader.open(file, replace(reading, kind=reader.kind)):
+            return source if reader.any_axes else _as_named(source, reading.axes)
     raise InputError(f"{file.name}: not an image in any format that tilegraph reads")
 
 

@@ -18,6 +18,7 @@ class Reading:
     kind: str  # the name of its format in `READERS`
     axes: str | None = None  # the stored axes as the user names them, over what the file says
     indexed: bool = False  # a palette image gives its indices, not its colours
+    scene: str | int | None = None  # by name or index; a reader of several images sets `scenes`
 
 
 class Reader(NamedTuple):
@@ -40,6 +41,7 @@ class Reader(NamedTuple):
 
 _TIFF = rb"II[*+]\0|MM\0[*+]"
 _PNG = rb"\x89PNG\r\n\x1a\n"
+_OME_XML = rb"(\xef\xbb\xbf)?\s*(<[?!].*)?<(\w+:)?OME\s"
 _OPENSLIDE = "vendor_slides:open_slide"
 _PILLOW = "pictures.still:open_still"
 
@@ -49,6 +51,8 @@ READERS = (
     Reader("DICOM", rb".{128}DICM", _OPENSLIDE),  # some are TIFFs too, but without their levels
     Reader("TIFF", _TIFF, "tiff.read:open_tiff", any_axes=True),
     Reader("TIFF", _TIFF, _OPENSLIDE),  # slides whose tiles only OpenSlide can place
+    Reader("OME-XML", _OME_XML, "tiff.read:open_companion", any_axes=True),
+    Reader("OME-XML", rb"\s*<", "tiff.read:open_companion", any_axes=True, suffix=".ome"),
     Reader("PNG", _PNG, "pictures.png_read:open_png"),
     Reader("PNG", _PNG, _PILLOW),  # animations
     Reader("NPY", rb"\x93NUMPY", "arrays:open_npy", any_axes=True),

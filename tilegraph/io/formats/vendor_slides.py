@@ -11,6 +11,7 @@ import openslide
 from tilegraph.errors import InputError
 from tilegraph.io.formats.readers import Reading
 from tilegraph.io.image import Meta, Source, calibration
+from tilegraph.io.image.place import Box, Place
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.storage import fingerprint
 from tilegraph.io.storage.files import InputFile, blamed_on
@@ -95,11 +96,27 @@ def open_slide(file: InputFile, reading: Reading) -> Source:
         mark = fingerprint.of_parts(file.path.parent, _parts(file.path, properties), named=False)
         levels = tuple(SlideRaster(file, mark, slide, k) for k in range(slide.level_count))
         y, x = (calibration.micrometres(properties.get(f"openslide.mpp-{a}"), "um") for a in "yx")
+        _, height, width = levels[0].shape
         meta = Meta(
-            *levels[0].shape[1:], SlideRaster.dtype, 3, rgb=True, mpp=calibration.pixel_size(y, x)
+            height,
+            width,
+            SlideRaster.dtype,
+            channels=3,
+            rgb=True,
+            mpp=calibration.pixel_size(y, x),
+            place=Place(bounds=_bounds(properties, height, width)),
         )
         reader = f"OpenSlide ({properties['openslide.vendor']})"
     return Source(file.name, reader, meta, levels, fingerprint=mark)
+
+
+def _bounds(properties: Any, height: int, width: int) -> Box | None:
+    """The box around what was scanned, which is all that QuPath shows of such a slide."""
+    stated = [properties.get(f"openslide.bounds-{key}") for key in Box._fields]
+    if None in stated:
+        return None
+    bounds = Box(*map(int, stated))
+    return None if bounds == (0, 0, height, width) or min(bounds[2:]) < 1 else bounds
 
 
 def open_dicom_folder(name: str, files: list[Path]) -> Source:

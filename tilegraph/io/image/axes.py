@@ -39,14 +39,15 @@ class Axes:
         box = Axes(self.letters, array.shape)
         return array.transpose(order).reshape(box.size("c"), *box.extent)
 
-    def cut(self, array: Any, region: Region) -> np.ndarray:
-        """The pixels of `region`, from anything that is sliced like a numpy array."""
+    def cut(self, array: Any, region: Region, channel: int | None = None) -> np.ndarray:
+        """The pixels of `region`, in one channel or all, from anything that slices as numpy does."""
+        channels = slice(None) if channel is None else slice(channel, channel + 1)
         stack, parts = self.size("z"), []
         five = stack > 1 and self.size("t") > 1
         for piece in region.pieces((stack, *self.extent[1:])) if five else [region]:
             depth, y, x = piece.slices
             t, z = divmod(depth.start, stack)
-            where = {"c": slice(None), "t": depth, "z": depth, "y": y, "x": x}
+            where = {"c": channels, "t": depth, "z": depth, "y": y, "x": x}
             if five:
                 where |= {"t": slice(t, t + 1), "z": slice(z, z + piece.shape[0])}
             spans = zip(self.letters, self.shape, strict=True)

@@ -1,7 +1,10 @@
 """Pixel sizes and frame rates from the ways in which files state them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 _MICROMETRES = {
     1e-6: ("pm", "picometer"),
@@ -31,6 +34,17 @@ def micrometres(value: Any, unit: Any) -> float | None:
 def per_second(interval: Any, unit: Any) -> float | None:
     seconds = _scaled(interval, unit, _SECONDS)
     return 1 / seconds if seconds else None
+
+
+def rate_of(seconds: Sequence[float] | np.ndarray) -> float | None:
+    """Frames a second, from the time of each frame. The median step passes over a pause."""
+    steps = np.diff(np.asarray(seconds, float))
+    return per_second(np.median(steps), "s") if steps.size else None
+
+
+def bits_in_use(bits: int | None, dtype: np.dtype) -> int | None:
+    """A stated depth, if it is fewer bits than the dtype holds."""
+    return bits if dtype.kind == "u" and bits and 1 < bits < 8 * dtype.itemsize else None
 
 
 def pixel_size(y: float | None, x: float | None) -> tuple[float, float] | None:

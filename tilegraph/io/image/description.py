@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tilegraph.io.image.place import TZYX, Place
 from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.scenes import Scenes
 from tilegraph.region import Region, Triple
 
 
@@ -41,6 +44,16 @@ class Meta:
     video: Mapping[str, Any] | None = None  # plain data that the video writer carries over
     warnings: tuple[str, ...] = ()  # what the reader had to assume
     unread: tuple[str, ...] = ()  # what else the file holds, which a copy would lose
+    place: Place = field(default_factory=Place)  # within the whole image, and on its slide
+
+    @property
+    def origin(self) -> TZYX:
+        """What to add to a position in this image, for tables and outlines."""
+        return self.place.origin
+
+    @property
+    def extent(self) -> TZYX:
+        return TZYX(self.frames, self.slices, self.height, self.width)
 
     @property
     def shape(self) -> Triple:
@@ -84,6 +97,10 @@ class Source:
     meta: Meta
     levels: tuple[Raster, ...] = ()
     fingerprint: str = field(default="", kw_only=True)  # changes when the input does
+    scenes: Scenes = field(default_factory=Scenes, kw_only=True)  # the images that the file holds
+    members: tuple[Path, ...] = field(default=(), kw_only=True)  # its files, if it has several
+    # If it is the output of a run on a crop: where that crop lay in the run's input.
+    made_at: Place = field(default_factory=Place, kw_only=True)
 
     def stream(self) -> Iterator[tuple[Region, np.ndarray]]:
         """Full-width bands of one plane each, in raster order, in bounded memory.

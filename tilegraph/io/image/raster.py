@@ -1,6 +1,7 @@
 """Pixels that can be read by region. Every block of pixels has the axes (channel, depth, y, x)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,6 +22,10 @@ class Raster(ABC):
     @abstractmethod
     def read(self, region: Region) -> np.ndarray:
         """The pixels of `region`, which lies inside the raster, as a new C-ordered array."""
+
+    def read_channels(self, region: Region, channels: Sequence[int]) -> np.ndarray:
+        """As `read`, for some channels. A format that stores them apart reads only those."""
+        return self.read(region).take(channels, axis=0)
 
     def touches(self, region: Region) -> bool:
         """False if `region` is known, without reading it, to hold only zeros."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from tilegraph.io.image.place import TZYX
 from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region, Triple
 
@@ -174,6 +175,82 @@ class OnePlane(_View):
         out = np.zeros((self.channels, *region.shape), self.dtype)
         if self.touches(region):
             out[:, self._chosen(region)] = self.base.read(self._under(region))
+        return out
+
+
+class Cropped(_View):
+    """Some `channels` of a box, from a base that has `slices` planes for each time point."""
+
+    def __init__(
+        self, base: Raster, slices: int, start: TZYX, size: TZYX, channels: Sequence[int]
+    ) -> None:
+        super().__init__(base, (size.t * size.z, size.y, size.x))
+        self.slices, self.start, self.size = slices, start, size
+        self.picked, self.channels = list(channels), len(channels)
+
+    def _under(self, region: Region) -> list[Region]:
+        """Runs of planes: one for each time point, if slices are left out between them."""
+        start, size = self.start, self.size
+        run = size.z if size.z < self.slices else self.shape[0]
+        runs = []
+        for piece in region.pieces((run, size.y, size.x)):
+            t, z = divmod(piece.start[0], size.z)
+            plane = (start.t + t) * self.slices + start.z + z
+            top, left = start.y + piece.start[1], start.x + piece.start[2]
+            depth, height, width = piece.shape
+            runs.append(Region((plane, top, left), (plane + depth, top + height, left + width)))
+        return runs
+
+    def touches(self, region: Region) -> bool:
+        return any(self.base.touches(run) for run in self._under(region))
+
+    def read(self, region: Region) -> np.ndarray:
+        if not region.size:
+            return np.empty((self.channels, *region.shape), self.dtype)
+        if self.picked == list(range(self.base.channels)):
+            blocks = [self.base.read(run) for run in self._under(region)]
+        else:
+            blocks = [self.base.read_channels(run, self.picked) for run in self._under(region)]
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
+
+
+class Laid(_View):
+    """The base stretched over a box of a larger or smaller field, which is zero elsewhere.
+
+    `corner` and `size` give the box along y and x, in pixels of `shape`, and may reach past it.
+    Each pixel copies the one under its centre.
+    """
+
+    def __init__(
+        self, base: Raster, shape: Triple, corner: Sequence[float], size: Sequence[float]
+    ) -> None:
+        super().__init__(base, shape)
+        self.corner, self.size = tuple(corner), tuple(size)
+
+    def _indices(self, region: Region, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """The positions within `region` that the base covers, and its own index for each."""
+        centres = np.arange(region.start[axis], region.stop[axis]) + 0.5
+        length = self.base.shape[axis]
+        indices = np.floor((centres - self.corner[axis - 1]) * length / self.size[axis - 1])
+        covered = np.flatnonzero((indices >= 0) & (indices < length))
+        return covered, indices[covered].astype(np.int64)
+
+    def _under(self, region: Region) -> Region | None:
+        ys, xs = (self._indices(region, axis)[1].tolist() for axis in (1, 2))
+        if not ys or not xs:
+            return None
+        return Region((region.start[0], ys[0], xs[0]), (region.stop[0], ys[-1] + 1, xs[-1] + 1))
+
+    def touches(self, region: Region) -> bool:
+        under = self._under(region)
+        return under is not None and self.base.touches(under)
+
+    def read(self, region: Region) -> np.ndarray:
+        out = np.zeros((self.channels, *region.shape), self.dtype)
+        if under := self._under(region):
+            (rows, ys), (columns, xs) = self._indices(region, 1), self._indices(region, 2)
+            block = self.base.read(under).take(xs - xs[0], 3).take(ys - ys[0], 2)
+            out[:, :, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = block
         return out
 
 

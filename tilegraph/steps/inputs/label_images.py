@@ -30,6 +30,7 @@ def plane_meta(
         fps=like.fps,
         video=like.video,
         classes=classes,
+        place=like.place,
     )
 
 

@@ -5,33 +5,23 @@ import numpy as np
 from tilegraph.engine import Engine, Tile
 from tilegraph.engine.ingest import ingest
 from tilegraph.errors import InputError
-from tilegraph.io.documents.annotations import Drawn, is_geojson, read_annotations
+from tilegraph.io.documents.annotations import Drawn, is_annotations, read_annotations
 from tilegraph.io.formats.open import open_source
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Fitted, Mapped, halved_shape
 from tilegraph.region import Region
 from tilegraph.steps.base import InputFile
-
-_SLACK = 0.02  # by which a scaled copy's proportions may differ, besides a pixel of rounding
+from tilegraph.steps.inputs.placing import laid_on
 
 
 def open_overlay(engine: Engine, file: InputFile, meta: Meta, *, indexed: bool = True) -> Image:
     """A picture of the same field as the image, at its own scale; a palette counts by index.
 
-    It has the image's planes, or one.
+    It has the image's planes, or one. Of a picture of more than the field, the rest is cut off.
     """
-    overlay = ingest(engine, open_source(file.source, indexed=indexed))
-    depth, height, width = overlay.meta.shape
-    down, across = height / meta.height, width / meta.width
-    if abs(down - across) > _SLACK * across + 1 / min(meta.height, meta.width):
-        raise InputError(
-            f"{file.name}: is {width} x {height} pixels, which is not the shape of the image, "
-            f"{meta.width} x {meta.height}, at any scale"
-        )
-    if depth not in (1, meta.shape[0]):
-        raise InputError(f"{file.name}: has {depth} planes, and the image has {meta.shape[0]}")
-    return overlay
+    source = open_source(file.source, indexed=indexed)
+    return laid_on(meta, ingest(engine, source), source.made_at, file.name)
 
 
 def check_frame(meta: Meta, frame: int) -> None:
@@ -47,14 +37,15 @@ def open_mask(
     Without `lines`, GeoJSON must hold an area.
     """
     _, height, width = halved_shape(meta.shape, level)
-    if is_geojson(file.path):
+    if is_annotations(file.path):
         assert file.path
-        shapes = [annotation.geometry for annotation in read_annotations(file.path)]
+        shapes = [annotation.geometry for annotation in read_annotations(file.path, meta)]
         if not lines and not any(shape.area for shape in shapes):
             raise InputError(f"{file.name}: holds only lines or points, and no closed outline")
         drawn = Drawn(shapes, [1] * len(shapes), (1, height, width), 2**level)
         if not drawn.touches(Region.of(drawn.shape)):
-            raise InputError(f"{file.name}: every annotation lies off the image")
+            field = "crop" if meta.place.whole else "image"
+            raise InputError(f"{file.name}: every annotation lies off the {field}")
         return drawn
     shown = open_source(file.source) if file.path else None
     # A palette of greys is a picture, whose black need not come first; any other holds labels.

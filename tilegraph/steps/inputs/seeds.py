@@ -9,7 +9,7 @@ import numpy as np
 
 from tilegraph.engine import Engine, Tile
 from tilegraph.errors import InputError
-from tilegraph.io.documents.annotations import Drawn, is_geojson, read_annotations
+from tilegraph.io.documents.annotations import Drawn, is_annotations, read_annotations
 from tilegraph.io.image import Image, LabelClass, Meta
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Fitted, Halved, Mapped, OnePlane, halved_shape
@@ -37,11 +37,12 @@ def open_seeds(
 ) -> Seeds:
     """Seeds of one plane lie on `plane` of a volume or video. `least` classes must be there."""
     check_frame(meta, plane)
-    drawn = is_geojson(file.path)
+    drawn = is_annotations(file.path)
     flat = _drawn(file, meta) if drawn else _painted(engine.scoped("seeds"), file, meta)
     if len(flat.classes) < least:
         found = "only one class; mark the background too" if flat.classes else "nothing"
-        raise InputError(f"{file.name}: marks {found}")
+        within = "within the crop, it " if meta.place.whole else ""
+        raise InputError(f"{file.name}: {within}marks {found}")
     if meta.frames > 1 and meta.slices > 1 and flat.at(0).shape[0] == 1:
         raise InputError(
             f"{file.name}: is one plane, but the input has both time and z, and seeds spread only "
@@ -59,7 +60,8 @@ def _drawn(file: InputFile, meta: Meta) -> Seeds:
     import shapely
 
     assert file.path
-    annotations, field = read_annotations(file.path), shapely.box(0, 0, meta.width, meta.height)
+    annotations = read_annotations(file.path, meta)
+    field = shapely.box(0, 0, meta.width, meta.height)
     names = list(dict.fromkeys(a.name or "Unclassified" for a in annotations))
     if len(names) > _MOST_CLASSES:
         raise InputError(f"{file.name}: has {len(names)} classes; the limit is {_MOST_CLASSES}")
@@ -67,11 +69,16 @@ def _drawn(file: InputFile, meta: Meta) -> Seeds:
     classes = {}
     for number, name in enumerate(names, 1):
         members = [a for a, n in zip(annotations, numbers, strict=True) if n == number]
-        if not any(a.geometry.intersects(field) for a in members):
+        if any(a.geometry.intersects(field) for a in members):
+            classes[number] = LabelClass(name, members[0].color or distinct_color(number))
+        elif not meta.place.whole:
             raise InputError(
                 f"{file.name}: '{name}' lies off the {meta.width} x {meta.height} image"
             )
-        classes[number] = LabelClass(name, members[0].color or distinct_color(number))
+    # A crop may miss a class. The others keep the values that they have in the whole image.
+    ranks = {number: rank for rank, number in enumerate(classes, 1)}
+    annotations = [a for a, n in zip(annotations, numbers, strict=True) if n in ranks]
+    numbers = [ranks[n] for n in numbers if n in ranks]
     # The largest is drawn first, so that none hides another.
     order = np.argsort([-a.geometry.area for a in annotations], kind="stable")
     shapes, numbers = [annotations[n].geometry for n in order], [numbers[n] for n in order]

@@ -28,6 +28,7 @@ def upscale(context: Context, params: UpscaleParams) -> Image:
     meta, source, factor = context.meta, context.raster, params.factor
     mpp = meta.mpp and (meta.mpp[0] / factor, meta.mpp[1] / factor)
     large = replace(meta, height=meta.height * factor, width=meta.width * factor, mpp=mpp)
+    large = replace(large, place=meta.place.enlarged(factor))
     if meta.classes is not None:  # there is nothing between two labels
         return Image(large, (Enlarged(source, factor, large.shape),))
     units = standard_units(context)

@@ -9,6 +9,7 @@ import shapely
 from tilegraph.engine import Engine, Tile
 from tilegraph.io.documents.annotations import features, write_features
 from tilegraph.io.image import LabelClass
+from tilegraph.io.image.place import Place
 from tilegraph.io.image.raster import Raster
 from tilegraph.region import Triple
 from tilegraph.solvers.objects.components import AREA, SUMS
@@ -17,14 +18,14 @@ from tilegraph.steps.objects.components import find_components, summing
 
 
 def write_outlines(
-    engine: Engine, path: Path, labels: Raster, classes: Sequence[LabelClass]
+    engine: Engine, path: Path, labels: Raster, classes: Sequence[LabelClass], place: Place
 ) -> None:
     """Each connected area of one label n as a QuPath annotation of the nth class."""
     areas = find_components(engine, "areas", labels, summing(labels.read))
     ids, rows = areas.number(engine, "area-ids")
     named = [classes[n - 1] for n in rows[:, SUMS] // rows[:, AREA]] if len(rows) else []
     _, outlines = trace(engine, "trace", ids, 1, labels.shape)
-    write_features(path, features(outlines, "annotation", named, [{}] * len(named)))
+    write_features(path, features(place.outward(outlines), "annotation", named, [{}] * len(named)))
 
 
 def trace(

@@ -94,7 +94,8 @@ def propagate(context: Context, params: PropagateParams) -> Image:
         soft = replace(plane_meta(meta, np.float32), channels=count, channel_names=names)
         context.save("matte.ome.zarr", Image(soft, (shares,)))
     if params.outlines:
-        write_outlines(engine, context.file("geojson"), labels, list(seeds.classes.values()))
+        classes = list(seeds.classes.values())
+        write_outlines(engine, context.file("geojson"), labels, classes, meta.place)
     result, values = label_meta(meta, seeds.classes), np.array([0, *seeds.classes])
     return Image(result, (Mapped(labels, values.astype(result.dtype).take, dtype=result.dtype),))
 

@@ -16,7 +16,7 @@ import imagecodecs
 import numpy as np
 
 from tilegraph.errors import InputError
-from tilegraph.io.formats.embedded_record import parse_note
+from tilegraph.io.formats.embedded_record import noted_place, parse_note
 from tilegraph.io.formats.readers import Reading
 from tilegraph.io.image import Meta, Source, calibration
 from tilegraph.io.image.limits import check_piece, check_size
@@ -118,7 +118,8 @@ def open_png(file: InputFile, reading: Reading) -> Source | None:
         )
     meta = upright_meta(meta, png.orientation)
     bands, mark = partial(_bands, png, meta), fingerprint.of_file(file)
-    return Streamed(file.name, "libpng (PNG)", meta, bands=bands, fingerprint=mark)
+    made_at = noted_place(tags.get(NOTE))
+    return Streamed(file.name, "libpng (PNG)", meta, bands=bands, fingerprint=mark, made_at=made_at)
 
 
 def header_chunks(handle: IO[bytes]) -> dict[bytes, bytes]:

@@ -18,6 +18,8 @@ class Colour:
 
     def __init__(self, name: str, page: Any, stored: int, *, indexed: bool) -> None:
         kind, planar = int(page.photometric), page.planarconfig == 2
+        if page.parent.is_lsm:  # its channels are detectors, whatever the tag calls them
+            kind = _GREY
         if kind > _YCBCR and kind not in _RAW_SENSOR:
             space = getattr(page.photometric, "name", kind)
             raise InputError(f"{name}: its colour space, {space}, is not read; save it as RGB")
@@ -55,6 +57,11 @@ class Colour:
         extra = page.extrasamples[-1] if page.extrasamples and whole else 0
         self.alpha = extra in (_PREMULTIPLIED, _OPACITY) and self.channels == 2 + 2 * self.rgb
         self.premultiplied = self.alpha and extra == _PREMULTIPLIED
+
+    @property
+    def channelwise(self) -> bool:
+        """Whether every channel is stored as one, and is treated like every other."""
+        return self.palette is None and not (self.rgb or self.alpha or self.luma or self.cmyk)
 
     @property
     def background(self) -> np.ndarray:

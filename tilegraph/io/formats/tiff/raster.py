@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tilegraph.io.formats.tiff.colour import Colour
+from tilegraph.io.formats.tiff.members import owner_of
 from tilegraph.io.formats.tiff.series import parsed
 from tilegraph.io.formats.tiff.tile_cache import RecentTiles
 from tilegraph.io.formats.tiff.tiles import Tiles
@@ -43,24 +44,24 @@ class Level:
         file, axes = place.file, place.axes
         self.tiles = tiles = Tiles(file.name, image)
         self.colour = Colour(file.name, image.keyframe, axes.size("c"), indexed=place.indexed)
-        others = set(tiles.owners) - {None, image.parent.filehandle.name}
-        beside = {n: InputFile.at(file.path.parent / n, f"{file.name} ({n})") for n in others}
-        by_page = [beside.get(owner, file) for owner in tiles.owners]
+        by_page = _files_of(list(image), file)
         self.files = [file for file in by_page for _ in range(tiles.planes_per_page)]
         flat = [1 if a in "yx" else n for a, n in zip(axes.letters, axes.shape, strict=True)]
         numbers = np.arange(tiles.planes * tiles.samples).reshape(flat)
         self._numbers = axes.arrange(numbers)[:, :, 0, 0]  # of each (channel, depth)
         self._token = object()
 
-    def read(self, region: Region) -> np.ndarray:
+    def read(self, region: Region, channels: Sequence[int] | None = None) -> np.ndarray:
+        """`channels` are stored ones, so give them only if the colour is `channelwise`."""
         tiles, (_, y0, x0), (_, y1, x1) = self.tiles, region.start, region.stop
-        block = np.empty((len(self._numbers), *region.shape), self.colour.stored)
+        numbers = self._numbers if channels is None else self._numbers[list(channels)]
+        block = np.empty((len(numbers), *region.shape), self.colour.stored)
         rows, columns = _spans(y0, y1, tiles.rows), _spans(x0, x1, tiles.columns)
         under = np.s_[
             y0 // tiles.rows : -(-y1 // tiles.rows), x0 // tiles.columns : -(-x1 // tiles.columns)
         ]
         missing = []
-        for plane, targets in self._planes(region.slices[0]).items():
+        for plane, targets in self._planes(numbers[:, region.slices[0]]).items():
             ahead = zip(
                 tiles.offsets[plane][under].flat, tiles.lengths[plane][under].flat, strict=True
             )
@@ -92,7 +93,7 @@ class Level:
         whole = Region.of((self._numbers.shape[1], tiles.height, tiles.width))
         for strip in whole.pieces((1, tiles.rows, tiles.width)):
             (depth, top, _), (_, bottom, _) = strip.start, strip.stop
-            planes = self._planes(strip.slices[0])
+            planes = self._planes(self._numbers[:, strip.slices[0]])
             parts = [
                 self._parts(plane, top // tiles.rows, strip.shape[1], rows) for plane in planes
             ]
@@ -120,10 +121,10 @@ class Level:
                 strip = tiles.decode(fetch, plane, row, 0)
                 yield from (strip[top : top + rows] for top in tops)
 
-    def _planes(self, depths: slice) -> dict[int, list[tuple[int, int, int]]]:
+    def _planes(self, numbers: np.ndarray) -> dict[int, list[tuple[int, int, int]]]:
         """For each stored plane, the samples wanted and the (channel, depth) that each goes to."""
         planes = defaultdict(list)
-        for (channel, depth), number in np.ndenumerate(self._numbers[:, depths]):
+        for (channel, depth), number in np.ndenumerate(numbers):
             plane, sample = divmod(int(number), self.tiles.samples)
             planes[plane].append((sample, channel, depth))
         return planes
@@ -147,6 +148,18 @@ class Level:
         return blamed_on(
             self.files[plane].name, f"{what} in its {tiles.width} x {tiles.height} level is damaged"
         )
+
+
+def _files_of(pages: list[Any], parsed_file: InputFile) -> list[InputFile]:
+    """The file that holds each page."""
+    files = {}
+    for page in filter(None, pages):
+        if id(page.parent) not in files:
+            path = owner_of(page, parsed_file)
+            own = path == parsed_file.path
+            name = f"{parsed_file.name} ({path.name})"
+            files[id(page.parent)] = parsed_file if own else InputFile.at(path, name)
+    return [files[id(page.parent)] if page else parsed_file for page in pages]
 
 
 def _spans(start: int, stop: int, step: int) -> list[tuple[int, slice, slice]]:
@@ -173,11 +186,18 @@ class TiffRaster(Raster):
     def __init__(self, place: Place, colour: Colour, orientation: int) -> None:
         self.place, self.orientation = place, orientation
         self.channels, self.dtype = colour.channels, colour.dtype
+        self.channelwise = colour.channelwise
         depth, height, width = place.axes.extent
         self.shape = (depth, width, height) if orientation > 4 else (depth, height, width)
 
     def read(self, region: Region) -> np.ndarray:
         block = level_at(self.place).read(self._stored(region))
+        return np.ascontiguousarray(upright(block, self.orientation))
+
+    def read_channels(self, region: Region, channels: Sequence[int]) -> np.ndarray:
+        if not self.channelwise:
+            return super().read_channels(region, channels)
+        block = level_at(self.place).read(self._stored(region), channels)
         return np.ascontiguousarray(upright(block, self.orientation))
 
     def _stored(self, region: Region) -> Region:

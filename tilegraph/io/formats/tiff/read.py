@@ -1,4 +1,4 @@
-"""Opening a TIFF of any kind: SVS, NDPI, QPTIFF, OME-TIFF, ImageJ and plain."""
+"""Opening a TIFF of any kind: SVS, NDPI, QPTIFF, OME-TIFF, ImageJ, LSM, Micro-Manager and plain."""
 
 import math
 from collections.abc import Iterator
@@ -11,15 +11,19 @@ from tifffile import TIFF
 
 from tilegraph.errors import InputError
 from tilegraph.io.formats.readers import Reading
+from tilegraph.io.formats.tiff import lookalikes
 from tilegraph.io.formats.tiff.colour import Colour
-from tilegraph.io.formats.tiff.meta import described
+from tilegraph.io.formats.tiff.members import first_member, leading_file, owners_of
+from tilegraph.io.formats.tiff.meta import described, first_stated
+from tilegraph.io.formats.tiff.positions import check_stack_files, is_position
 from tilegraph.io.formats.tiff.raster import Level, Place, TiffRaster, level_at
-from tilegraph.io.formats.tiff.series import parsed, sort_out
+from tilegraph.io.formats.tiff.series import levels_of, parsed, scenes_in
 from tilegraph.io.formats.tiff.tiles import Tiles
 from tilegraph.io.image import Meta, Source
 from tilegraph.io.image.axes import UNKNOWN, Axes, resolve
 from tilegraph.io.image.limits import check_piece, check_size
 from tilegraph.io.image.pixels import upright, upright_meta
+from tilegraph.io.image.scenes import Scenes
 from tilegraph.io.image.streams import BAND_BYTES, Bands, Streamed, band_rows, whole_bands
 from tilegraph.io.storage import fingerprint
 from tilegraph.io.storage.files import InputFile
@@ -32,6 +36,7 @@ _KINDS = {
     "ndpi": "NDPI",
     "qpi": "QPTIFF",
 }
+_MICROSCOPES = {"lsm": "Zeiss LSM", "mmstack": "Micro-Manager", "ndtiff": "Micro-Manager NDTiff"}
 _LETTERS = {"T": "t", "C": "c", "S": "c", "E": "c", "Z": "z", "Y": "y", "X": "x"}
 # Each region decodes whole strips, so wider or larger ones are better copied once.
 _WIDEST_STRIP, _LARGEST_STRIP = 8192, 2**21
@@ -39,43 +44,73 @@ _WIDEST_STRIP, _LARGEST_STRIP = 8192, 2**21
 
 def open_tiff(file: InputFile, reading: Reading) -> Source | None:
     """None for a slide whose tiles only OpenSlide knows how to place."""
-    with parsed(file) as images:
+    lookalikes.refuse_by_name(file)
+    leader, companion = leading_file(file)
+    with parsed(leader) as images:
         if _needs_openslide(images):
             return None
-        chosen, others = sort_out(images)
-        image, page = images[chosen[0]], images[chosen[0]].keyframe
-        _check_decodable(file, page)
-        axes, warnings = resolve(file.name, image.shape, _stated(image), reading.axes)
-        colour = Colour(file.name, page, axes.size("c"), indexed=reading.indexed)
-        if others:
-            warnings += (
-                f"the file holds {others + 1} images; only the first of the largest is read",
-            )
-        meta = axes.meta(colour.dtype, rgb=colour.rgb, alpha=colour.alpha, bits=colour.bits)
-        meta = described(image, replace(meta, channels=colour.channels, warnings=warnings))
-        orientation = _orientation(image)
-        meta = upright_meta(meta, orientation)
-        check_size(file.name, meta)
-        _check_length(file, images)
-        reader = f"tifffile ({_KINDS.get(image.kind, 'TIFF')})"
-        place = Place(file, chosen[0], axes, reading.indexed)
-        level = Level(place, image) if _in_planes(image, axes) else None
-        place = replace(place, mark=_fingerprint(file, level, meta))
-        if level and _by_region(level.tiles):
-            full = TiffRaster(place, colour, orientation)
-            levels = (full, *_smaller(full, {k: images[k] for k in chosen[1:]}))
-            if meta.bits != colour.bits and _brightest(level) > meta.white:
-                meta = replace(meta, bits=colour.bits)  # it names the camera's depth
-            return Source(file.name, reader, meta, levels, fingerprint=place.mark)
-        if level and orientation == 1 and level.tiles.grid[1] == 1:
-            if not level.tiles.inflatable:
-                together = axes.size("c") // level.tiles.samples
-                check_piece(file.name, level.tiles.tile_bytes * together, "a strip")
-            bands = partial(_strips, place, meta)
-        else:
-            check_piece(file.name, image.nbytes, "this layout of TIFF")
-            bands = partial(_whole, place, orientation, meta)
-        return Streamed(file.name, reader, meta, bands=bands, fingerprint=place.mark)
+        found, largest = scenes_in(images)
+        names = (images[index].name for index in found)
+        scenes = Scenes.choose(file.name, names, reading.scene, found.index(largest))
+        warnings = scenes.warnings("the first of the largest")
+        if images[0].kind == "mmstack":
+            warnings += check_stack_files(leader, images, images[0].parent.ome_metadata)
+        source = _open_scene(
+            leader, images, levels_of(images, found[scenes.chosen], found), reading
+        )
+        members = {file.path, leader.path, *owners_of([images[k] for k in found], leader)}
+    return replace(
+        source,
+        name=file.name,
+        meta=replace(source.meta, warnings=source.meta.warnings + warnings),
+        scenes=scenes,
+        members=(*members, companion) if companion else tuple(members),
+    )
+
+
+def open_companion(file: InputFile, reading: Reading) -> Source | None:
+    """The OME-TIFF set that a `.companion.ome` file describes."""
+    member = first_member(file)
+    source = open_tiff(member, reading)
+    if source is None or file.path not in source.members:
+        raise InputError(f"{file.name}: {member.path.name} does not name it as its description")
+    return replace(source, name=file.name)
+
+
+def _open_scene(file: InputFile, images: list[Any], chosen: list[int], reading: Reading) -> Source:
+    """The image that `chosen` indexes first, with the levels that follow it."""
+    image = images[chosen[0]]
+    lookalikes.refuse_by_content(file, image)
+    _check_decodable(file, image.keyframe)
+    axes, warnings = resolve(file.name, image.shape, _stated(image), reading.axes)
+    colour = Colour(file.name, image.keyframe, axes.size("c"), indexed=reading.indexed)
+    meta = axes.meta(colour.dtype, rgb=colour.rgb, alpha=colour.alpha, bits=colour.bits)
+    meta = replace(meta, channels=colour.channels, warnings=warnings)
+    meta, made_at = described(image, axes, meta)
+    orientation = _orientation(image)
+    meta = upright_meta(meta, orientation)
+    check_size(file.name, meta)
+    _check_length(file, images)
+    reader = f"tifffile ({_KINDS.get(image.kind, _MICROSCOPES.get(image.kind, 'TIFF'))})"
+    place = Place(file, chosen[0], axes, reading.indexed)
+    level = Level(place, image) if _in_planes(image, axes) else None
+    place = replace(place, mark=_fingerprint(file, image, level, meta))
+    known: dict[str, Any] = {"fingerprint": place.mark, "made_at": made_at}
+    if level and _by_region(level.tiles):
+        full = TiffRaster(place, colour, orientation)
+        levels = (full, *_smaller(full, {k: images[k] for k in chosen[1:]}))
+        if meta.bits != colour.bits and _brightest(level) > meta.white:
+            meta = replace(meta, bits=colour.bits)  # it names the camera's depth
+        return Source(file.name, reader, meta, levels, **known)
+    if level and orientation == 1 and level.tiles.grid[1] == 1:
+        if not level.tiles.inflatable:
+            together = axes.size("c") // level.tiles.samples
+            check_piece(file.name, level.tiles.tile_bytes * together, "a strip")
+        bands = partial(_strips, place, meta)
+    else:
+        check_piece(file.name, image.nbytes, "this layout of TIFF")
+        bands = partial(_whole, place, orientation, meta)
+    return Streamed(file.name, reader, meta, bands=bands, **known)
 
 
 def _needs_openslide(images: list[Any]) -> bool:
@@ -109,19 +144,23 @@ def _orientation(image: Any) -> int:
 
 
 def _check_length(file: InputFile, images: list[Any]) -> None:
+    """Refuse pixels past the end of any file, going by the first and last page in each."""
     for image in images:
-        ends = [image.dataoffset + image.nbytes] if image.is_truncated and image.dataoffset else []
-        for page in (image.keyframe, image[len(image) - 1]):
-            if page and page.parent is image.parent and page.dataoffsets:
-                spans = zip(page.dataoffsets, page.databytecounts, strict=False)
-                raw = page.is_contiguous  # some writers overstate a single strip
-                ends += (
-                    [page.dataoffsets[0] + page.keyframe.nbytes]
-                    if raw
-                    else [a + n for a, n in spans if a and n]
-                )
-        if max(ends, default=0) > file.size:
+        if image.is_truncated and image.dataoffset and image.dataoffset + image.nbytes > file.size:
             raise InputError(f"{file.name}: truncated: its pixels run past the end of the file")
+        last_pages = {id(page.parent): page for page in image.pages if page}
+        for page in (image.keyframe, image[len(image) - 1], *last_pages.values()):
+            if page and _end_of(page) > page.parent.filehandle.size:
+                own = page.parent is image.parent
+                where = "the file" if own else page.parent.filehandle.name
+                raise InputError(f"{file.name}: truncated: its pixels run past the end of {where}")
+
+
+def _end_of(page: Any) -> int:
+    if page.dataoffsets and page.is_contiguous:  # some writers overstate a single strip
+        return page.dataoffsets[0] + page.keyframe.nbytes
+    spans = zip(page.dataoffsets, page.databytecounts, strict=False)
+    return max((start + length for start, length in spans if start and length), default=0)
 
 
 def _in_planes(image: Any, axes: Axes) -> bool:
@@ -155,13 +194,24 @@ def _brightest(level: Level) -> float:
     return level.read(middle & Region.of((1, height, width))).max()
 
 
-def _fingerprint(file: InputFile, level: Level | None, meta: Meta) -> str:
+def _fingerprint(file: InputFile, image: Any, level: Level | None, meta: Meta) -> str:
+    """Release 0.1.0 misread stage positions and LSM colours, so its outputs must not match those."""
+    mark = _of_files(file, image, level, meta)
+    coloured_lsm = image.kind == "lsm" and image.keyframe.photometric > 1
+    misread = coloured_lsm or is_position(image)
+    return fingerprint.combined(mark, "corrected") if misread else mark
+
+
+def _of_files(file: InputFile, image: Any, level: Level | None, meta: Meta) -> str:
     if level is None:
         return fingerprint.of_file(file)
-    if len(paths := {each.path for each in (file, *level.files)}) > 1:
-        return fingerprint.of_parts(file.path.parent, paths)
+    paths = {each.path for each in level.files}
+    if image.kind != "mmstack":  # any of whose files may be the one that was opened
+        paths.add(file.path)
+    if len(paths) > 1 or is_position(image):
+        return fingerprint.of_parts(file.path.parent, paths, named=len(paths) > 1)
     varied = level.tiles.compressed and np.unique(level.tiles.lengths).size > 100
-    stated = repr((meta.sizes, meta.mpp, meta.channel_names)).encode()
+    stated = repr((meta.sizes, *first_stated(image, meta))).encode()
     contents = level.tiles.lengths.tobytes() + stated if varied else b""
     return fingerprint.of_file(file, contents)
 

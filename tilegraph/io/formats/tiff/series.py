@@ -1,19 +1,18 @@
 """Parsing a TIFF: which of its images is the image, and which others are its smaller levels."""
 
-import html
 import logging
 import math
 import re
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import PurePath
 from typing import Any
 
 import tifffile
 
 from tilegraph.errors import InputError
-from tilegraph.io.documents.text import read_text
+from tilegraph.io.formats.tiff.members import companion_xml, describing_file
+from tilegraph.io.formats.tiff.positions import is_position, split_positions
 from tilegraph.io.image.channels import NOT_THE_IMAGE
 from tilegraph.io.image.limits import MAX_PAGES
 from tilegraph.io.storage.files import InputFile, blamed_on
@@ -38,7 +37,7 @@ class _Complaints(logging.Handler):
 
 @contextmanager
 def parsed(file: InputFile) -> Iterator[list[Any]]:
-    """Every image and level in the file, each a tifffile series.
+    """Every image and level in the file, each a tifffile series. `file` is a `leading_file`.
 
     tifffile logs damage and carries on with what is left, which here would be a silent misread.
     """
@@ -51,9 +50,10 @@ def parsed(file: InputFile) -> Iterator[list[Any]]:
         # By path, tifffile can find the other files of an OME-TIFF.
         given = file.path if is_local(file.path) else handle
         tiff = stack.enter_context(tifffile.TiffFile(given))
-        if companion := _companion(file, tiff):
+        if companion := describing_file(file, tiff):
             handle.seek(0)
-            tiff = stack.enter_context(tifffile.TiffFile(given, omexml=companion))
+            xml = companion_xml(companion)
+            tiff = stack.enter_context(tifffile.TiffFile(given, omexml=xml))
         _check_planes(file.name, tiff)
         images = _images(tiff)
         if images and _is_misdescribed(images[0]):
@@ -61,13 +61,7 @@ def parsed(file: InputFile) -> Iterator[list[Any]]:
             tiff = stack.enter_context(tifffile.TiffFile(given, is_imagej=False, is_shaped=False))
             images = _images(tiff)
         for message in complaints.messages:
-            cause = re.sub(r"^<tifffile[^>]*> ", "", message)
-            if _DAMAGE.search(message):
-                raise ValueError(cause)
-            if (lost := re.search("failed to read ('.*?'),", cause)) and images[0].kind == "ome":
-                raise InputError(
-                    f"{file.name}: incomplete: cannot read {lost[1]}, which holds more planes"
-                )
+            _raise_if_damage(file, message, in_use=bool(images) and images[0].kind == "ome")
         if not images:
             raise ValueError("it holds no image")
         if _is_cut_stack(tiff, images[0]):
@@ -75,20 +69,14 @@ def parsed(file: InputFile) -> Iterator[list[Any]]:
         yield images
 
 
-def _companion(file: InputFile, tiff: Any) -> str | None:
-    """The OME-XML of a file that keeps it in another."""
-    found = re.search(r"<(?:\w+:)?BinaryOnly[^>]*MetadataFile=\"([^\"]+)", tiff.ome_metadata or "")
-    if not found:
-        return None
-    path = file.path.with_name(PurePath(html.unescape(found[1])).name)
-    if not path.is_file():
-        raise InputError(
-            f"{file.name}: incomplete: {path.name}, which describes it, is not beside it"
-        )
-    if path.suffix.lower() not in (".tif", ".tiff"):
-        return read_text(path)
-    with path.open("rb") as handle, tifffile.TiffFile(handle) as other:
-        return other.ome_metadata
+def _raise_if_damage(file: InputFile, message: str, *, in_use: bool) -> None:
+    """Unless the OME-XML is `in_use`, it is a leftover in a file that was renamed."""
+    cause = re.sub(r"^<tifffile[^>]*> ", "", message)
+    if _DAMAGE.search(message):
+        raise ValueError(cause)
+    lost = re.search("OME series failed to read ('.*?'),", cause)
+    if lost and in_use:
+        raise InputError(f"{file.name}: incomplete: cannot read {lost[1]}, which holds more planes")
 
 
 def _check_planes(name: str, tiff: Any) -> None:
@@ -102,7 +90,8 @@ def _check_planes(name: str, tiff: Any) -> None:
 
 
 def _images(tiff: Any) -> list[Any]:
-    images = [level for series in tiff.series for level in series.levels]
+    found = tiff.series[:1] if tiff.is_lsm else tiff.series  # its second is the thumbnails
+    images = [level for series in found for one in split_positions(series) for level in one.levels]
     alike = len({(image.shape, image.dtype, image.keyframe.hash) for image in images}) == 1
     if alike and len(images) > 1 and all(i.kind == "shaped" and len(i) == 1 for i in images):
         first = images[0]  # a stack that was written one frame at a time
@@ -126,34 +115,60 @@ def _is_cut_stack(tiff: Any, image: Any) -> bool:
     return page.offset < page.dataoffsets[0] < tiff.filehandle.size - page.nbytes
 
 
-def sort_out(images: list[Any]) -> tuple[list[int], int]:
-    """The indices of the largest image and of its levels, and how many images that leaves out."""
-    real = [k for k, image in enumerate(images) if k == 0 or not _is_extra(image)]
-    real.sort(key=lambda k: -_height(images[k]) * _width(images[k]))
+def scenes_in(images: list[Any]) -> tuple[list[int], int]:
+    """The indices of the images that stand on their own, and of the first of the largest."""
+    real = _by_size(images)
     # A page that says it is a reduced copy, as a slide's label does, may yet be the largest.
     first = next((k for k in real if not images[k].keyframe.is_reduced), real[0])
-    full, chosen, others = images[first], [first], 0
-    for index in (k for k in real if k != first):
-        image = images[index]
-        if _is_level(image, full) and _width(image) < _width(images[chosen[-1]]):
-            chosen.append(index)
-        elif not (image.keyframe.is_reduced or image.keyframe.is_subifd):
-            others += image.kind in ("ome", "shaped", "generic")  # vendors add only extras
-    return chosen, others
+    levels = _levels_among(images, real, first)
+    others = [k for k in real if k not in levels and _is_scene(images[k])]
+    return sorted([first, *others]), first
+
+
+def levels_of(images: list[Any], scene: int, scenes: list[int]) -> list[int]:
+    """The indices of one of the `scenes` and of its smaller levels."""
+    others = set(scenes) - {scene}
+    return _levels_among(images, [k for k in _by_size(images) if k not in others], scene)
+
+
+def _by_size(images: list[Any]) -> list[int]:
+    """Largest first, without the pictures that come with a slide."""
+    real = [k for k, image in enumerate(images) if k == 0 or not _is_extra(image)]
+    return sorted(real, key=lambda k: -_height(images[k]) * _width(images[k]))
+
+
+def _levels_among(images: list[Any], candidates: list[int], full: int) -> list[int]:
+    levels = [full]
+    for index in candidates:
+        smaller = _width(images[index]) < _width(images[levels[-1]])
+        if smaller and _is_level(images[index], images[full]):
+            levels.append(index)
+    return levels
+
+
+def _is_scene(image: Any) -> bool:
+    """To most vendors' slides, the other images are only extras."""
+    if image.keyframe.is_reduced or image.keyframe.is_subifd:
+        return False
+    if image.kind == "scn":  # the full resolution of another fluorescence scan
+        return "C" in image.axes and any(image is series for series in image.parent.series)
+    return is_position(image) or image.kind in ("ome", "shaped", "generic")
 
 
 def _is_extra(image: Any) -> bool:
     """A label, macro or thumbnail picture. tifffile names an Aperio file's by position alone."""
     page = image.keyframe
+    if is_position(image):
+        return False
     named = image.kind != "svs" and NOT_THE_IMAGE.match(image.name or "")
     return bool(named or NOT_THE_IMAGE.search(page.description[:200]))
 
 
 def _is_level(image: Any, full: Any) -> bool:
     page, first = image.keyframe, full.keyframe
-    if image.kind == "ome" or page.is_subifd:
+    if image.kind in ("ome", "scn") or page.is_subifd:
         marked = any(image is level for level in full.levels) or (
-            image.kind != "ome" and page.treeindex[0] == first.index
+            image.kind not in ("ome", "scn") and page.treeindex[0] == first.index
         )
     elif image.kind == "ndpi":
         marked = page.tags.valueof(65421, 0) > 0  # the magnification

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,15 @@ from tilegraph.io.storage.files import Fetch
 
 _DEFLATE, _DIFFERENCES = (8, 32946), 2
 _RUN = 2**18  # bytes of one long strip that are read at a time
+
+
+def _is_one_run(page: Any) -> bool:
+    """Whether its samples lie as they do in memory. tifffile takes that for granted in an LSM."""
+    offsets = page.dataoffsets
+    if not page.is_final or not offsets[0]:
+        return False
+    step = page.keyframe.nbytes // len(offsets)
+    return not page.parent.is_lsm or all(b - a == step for a, b in pairwise(offsets))
 
 
 class Tiles:
@@ -36,8 +46,7 @@ class Tiles:
         self.inflatable = simple and key.compression in _DEFLATE and key.predictor <= _DIFFERENCES
         pages = list(level)
         self.planes_per_page = self.planes // len(pages)
-        self.owners = [page and page.parent.filehandle.name for page in pages]
-        if simple and all(page and page.is_final and page.dataoffsets[0] for page in pages):
+        if simple and all(page and _is_one_run(page) for page in pages):
             self._cut_raw(pages)
         else:
             self.rows = key.tilelength or key.rowsperstrip

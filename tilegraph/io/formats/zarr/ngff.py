@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tilegraph.io.image import Meta
 from tilegraph.io.image.channels import all_names, colors_of, usual_colors
 from tilegraph.io.storage.paths import write_whole
@@ -45,7 +47,10 @@ def write_group(
     if version == "0.4":
         for entry in (*ome["multiscales"], ome.get("image-label", {})):
             entry["version"] = version
-    _write(path, version, ome, {"tilegraph": dict(provenance)})
+    ours = {"tilegraph": dict(provenance)}
+    if meta.place.whole:
+        ours["tilegraph"]["place"] = meta.place.plain()
+    _write(path, version, ome, ours)
 
 
 def write_label_list(path: Path, names: list[str], version: str) -> None:
@@ -81,14 +86,16 @@ def _multiscale(meta: Meta, levels: int) -> dict[str, Any]:
         | ({"unit": "second" if axis == "t" else "micrometer"} if steps[axis] else {})
         for axis in meta.axes
     ]
+    base = np.array([steps[axis] or 1 for axis in meta.axes], float)
+    corner = base * [meta.place.start._asdict().get(axis, 0) for axis in meta.axes]
     datasets = []
     for level in range(levels):
-        base = [float(steps[axis] or 1) for axis in meta.axes]
-        scale = [s * 2**level if a in "yx" else s for a, s in zip(meta.axes, base, strict=True)]
-        transforms: list[dict[str, Any]] = [{"type": "scale", "scale": scale}]
-        if meta.classes is None:  # a mean lies at the centre of the pixels that it stands for
-            shift = [(s - b) / 2 for s, b in zip(scale, base, strict=True)]
-            transforms.append({"type": "translation", "translation": shift})
+        scale = base * [2**level if axis in "yx" else 1 for axis in meta.axes]
+        transforms: list[dict[str, Any]] = [{"type": "scale", "scale": scale.tolist()}]
+        # A mean lies at the centre of the pixels that it stands for; a label is the first of them.
+        shift = corner + (scale - base) / 2 if meta.classes is None else corner
+        if meta.classes is None or corner.any():
+            transforms.append({"type": "translation", "translation": shift.tolist()})
         datasets.append({"path": str(level), "coordinateTransformations": transforms})
     kind = "mean" if meta.classes is None else "nearest"
     return {"name": "image", "axes": axes, "datasets": datasets, "type": kind}

@@ -1,8 +1,8 @@
 """OME-Zarr, bioformats2raw's layout of it, and plain zarr arrays, read in place."""
 
-import itertools
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -14,12 +14,15 @@ from zarr.storage import FsspecStore, LocalStore
 
 from tilegraph.errors import InputError
 from tilegraph.io.formats.arrays import describe, open_array
+from tilegraph.io.formats.zarr.collections import fields_of, ome_attributes, series_of
 from tilegraph.io.image import LabelClass, Meta, Source, calibration
 from tilegraph.io.image.axes import UNKNOWN, Axes, resolve
-from tilegraph.io.image.channels import NOT_THE_IMAGE, with_colors, with_names
+from tilegraph.io.image.channels import with_colors, with_names
 from tilegraph.io.image.limits import check_piece
 from tilegraph.io.image.pixels import as_working, working_dtype
+from tilegraph.io.image.place import Place
 from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.scenes import Scenes
 from tilegraph.io.storage import fingerprint
 from tilegraph.io.storage.files import blamed_on
 from tilegraph.io.storage.paths import as_path, is_local
@@ -40,8 +43,18 @@ class ZarrRaster(Raster):
         return {key: value for key, value in vars(self).items() if key != "_array"}
 
     def read(self, region: Region) -> np.ndarray:
+        return self._read(region, None)
+
+    def read_channels(self, region: Region, channels: Sequence[int]) -> np.ndarray:
+        letters = self.axes.letters
+        together = self._array.chunks[letters.find("c")] >= self.channels
+        if together or letters.count("c") != 1:
+            return super().read_channels(region, channels)
+        return np.concatenate([self._read(region, channel) for channel in channels])
+
+    def _read(self, region: Region, channel: int | None) -> np.ndarray:
         with blamed_on(self.name, f"a chunk at {region} is damaged"):
-            block = self.axes.cut(self._array, region)
+            block = self.axes.cut(self._array, region, channel)
         ready = block.dtype == self.dtype and block.flags.c_contiguous
         return block if ready else as_working(block, self.dtype)
 
@@ -50,61 +63,74 @@ class ZarrRaster(Raster):
         return zarr.open_array(_store(self.path), mode="r", zarr_format=self.format)
 
 
-def open_zarr_object(node: Any, wanted: str | None) -> Source:
+def open_zarr_object(node: Any, wanted: str | None, scene: str | int | None = None) -> Source:
     """Read in place if it is stored where workers can reach it."""
     if isinstance(node.store, LocalStore):
         path = as_path(node.store.root / node.path)
-        return open_zarr(path, str(path), wanted)
+        return open_zarr(path, str(path), wanted, scene)
     if isinstance(node, zarr.Group):
         raise InputError("the zarr group: give its path or URL, or one of its arrays")
     return open_array(node, wanted)
 
 
-def open_zarr(path: Path, name: str, wanted: str | None) -> Source:
+def open_zarr(path: Path, name: str, wanted: str | None, scene: str | int | None = None) -> Source:
+    """`wanted` names the stored axes, over what the metadata says."""
     with blamed_on(name, "its zarr metadata is damaged"):
         node = zarr.open(_store(path), mode="r")
         if isinstance(node, zarr.Array):
             return _plain(path, name, node, wanted)
-        ome = _ome(node)
+        ome = ome_attributes(node)
         if "multiscales" in ome:
             return _multiscale(path, name, node, wanted)
-        if "bioformats2raw.layout" in ome and "plate" not in ome:
-            return _bioformats(path, name, node, wanted)
-        inside = [well["path"] + "/0" for well in ome.get("plate", {}).get("wells", [])]
-        inside = inside or sorted(node.keys())
+        if "plate" in ome or "well" in ome:
+            return _field(path, name, ome, wanted, scene)
+        if "bioformats2raw.layout" in ome:
+            return _bioformats(path, name, node, wanted, scene)
+        inside = sorted(node.keys())
     if len(inside) == 1:
-        return open_zarr(path / inside[0], name, wanted)
+        return open_zarr(path / inside[0], name, wanted, scene)
     hint = f"; name one of its members, such as {name.rstrip('/')}/{inside[0]}" if inside else ""
     raise InputError(f"{name}: a zarr group that is not one image{hint}")
 
 
-def _bioformats(path: Path, name: str, group: Any, wanted: str | None) -> Source:
-    """Each of a file's images is a numbered group, the label and macro pictures among them."""
-    areas: dict[str, int] = {}
-    for key in map(str, itertools.count()):
-        if (member := group.get(key)) is None:
-            break
-        pyramid = _ome(member)["multiscales"][0]
-        if not areas or not NOT_THE_IMAGE.match(pyramid.get("name") or ""):
-            areas[key] = math.prod(member[pyramid["datasets"][0]["path"]].shape[-2:])
-    key = max(areas, key=areas.__getitem__)
+def _field(
+    path: Path, name: str, ome: dict[str, Any], wanted: str | None, scene: str | int | None
+) -> Source:
+    """One image of a plate or a well."""
+    fields = fields_of(path, ome)
+    if not fields:
+        raise InputError(f"{name}: a plate or well without any image")
+    scenes = Scenes.choose(name, fields, scene)
+    field = fields[scenes.chosen]
+    try:
+        group = zarr.open_group(_store(path / field), mode="r")
+    except FileNotFoundError as error:
+        raise InputError(f"{name}: incomplete: its image {field} is missing") from error
+    source = _multiscale(path / field, f"{name.rstrip('/')}/{field}", group, wanted)
+    meta = replace(source.meta, warnings=source.meta.warnings + scenes.warnings())
+    return replace(source, meta=meta, scenes=scenes)
+
+
+def _bioformats(
+    path: Path, name: str, group: Any, wanted: str | None, scene: str | int | None
+) -> Source:
+    """Each of a file's images is a numbered group. The default is the first of the largest."""
+    series = series_of(group)
+    titles, areas = zip(*series.values(), strict=True)
+    scenes = Scenes.choose(name, titles, scene, default=areas.index(max(areas)))
+    key = list(series)[scenes.chosen]
     source = _multiscale(path / key, name, group[key], wanted)
     source.reader += ", bioformats2raw layout"
-    if len(areas) > 1:
-        warning = f"it holds {len(areas)} images; only {name.rstrip('/')}/{key} is read"
+    if scenes.warnings():
+        warning = f"it holds {len(series)} images; only {name.rstrip('/')}/{key} is read"
         source.meta = replace(source.meta, warnings=(*source.meta.warnings, warning))
-    return source
+    return replace(source, scenes=scenes)
 
 
 def _store(path: Path) -> Any:
     if is_local(path):
         return LocalStore(path, read_only=True)
     return FsspecStore.from_url(str(path), dict(cast(Any, path).storage_options), read_only=True)
-
-
-def _ome(group: Any) -> dict[str, Any]:
-    attributes = group.attrs.asdict()
-    return attributes.get("ome", attributes)
 
 
 def _plain(path: Path, name: str, array: Any, wanted: str | None) -> Source:
@@ -130,7 +156,7 @@ def _letters(axes: list[dict[str, Any]]) -> str | None:
 
 
 def _multiscale(path: Path, name: str, group: Any, wanted: str | None) -> Source:
-    ome = _ome(group)
+    ome = ome_attributes(group)
     pyramid = ome["multiscales"][0]
     datasets = pyramid["datasets"]
     arrays = [group.get(dataset["path"]) for dataset in datasets]
@@ -174,7 +200,10 @@ def _multiscale(path: Path, name: str, group: Any, wanted: str | None) -> Source
     mark = fingerprint.of_parts(
         path, [v.path for v in levels], json.dumps(ome) + _header(arrays[0])
     )
-    return Source(name, f"zarr (OME-Zarr {version})", meta, tuple(levels), fingerprint=mark)
+    record = group.attrs.get("tilegraph")
+    made_at = Place.from_plain(record.get("place") if isinstance(record, dict) else None)
+    reader = f"zarr (OME-Zarr {version})"
+    return Source(name, reader, meta, tuple(levels), fingerprint=mark, made_at=made_at)
 
 
 def _scale(entry: dict[str, Any], count: int) -> np.ndarray:

@@ -1,0 +1,70 @@
+"""Stage positions and mosaic tiles, which tifffile gives as axes, as images of their own."""
+
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from tilegraph.errors import InputError
+from tilegraph.io.formats.tiff.members import check_present, listed_members, owners_of
+from tilegraph.io.storage.files import InputFile
+
+# By kind of series, tifffile's letters for positions, and for the rows and columns of a mosaic.
+_POSITION_AXES = {"lsm": "MP", "mmstack": "R", "ndtiff": "RJK"}
+
+
+def is_position(image: Any) -> bool:
+    """Whether it is one of the images that a series was split into."""
+    return "position" in image.attr
+
+
+def split_positions(image: Any) -> list[Any]:
+    """A series for each position that holds a plane; `image` itself if it has only one."""
+    letters = _POSITION_AXES.get(image.kind, "")
+    apart = [axis for axis, letter in enumerate(image.axes) if letter in letters]
+    if not apart:
+        return [image]
+    outer = image.shape[: image.ndim - image.keyframe.ndim]
+    rest = [axis for axis in range(image.ndim) if axis not in apart]
+    numbers = np.arange(len(image)).reshape(outer)
+    count = int(np.prod([outer[axis] for axis in apart]))
+    by_position = np.moveaxis(numbers, apart, range(len(apart))).reshape(count, -1)
+    positions = []
+    for name, row in zip(_names(image, count), by_position.tolist(), strict=True):
+        pages = [image[number] for number in row]
+        if any(pages):
+            shape = [image.shape[axis] for axis in rest]
+            axes = "".join(image.axes[axis] for axis in rest)
+            known: dict[str, Any] = {"name": name, "kind": image.kind, "attr": {"position": True}}
+            positions.append(
+                tifffile.TiffPageSeries(
+                    pages, shape, image.dtype, axes, parent=image.parent, **known
+                )
+            )
+    return positions
+
+
+def check_stack_files(file: InputFile, images: list[Any], xml: str | None) -> tuple[str, ...]:
+    """Refuse a Micro-Manager stack that has lost a file or its end, and return any warnings.
+
+    One position's file on its own is an image, since people copy them so.
+    """
+    for page in (page for image in images for page in image.pages if page):
+        if page.dataoffsets[0] == 0:  # tifffile's mark for a plane that lies past the end
+            name = page.parent.filehandle.name
+            raise InputError(f"{file.name}: truncated: the planes of {name} run past its end")
+    listed = listed_members(xml)
+    if len(owners_of(images, file)) > 1:
+        check_present(file, listed)
+    elif len(listed) > 1:
+        other = next(name for name in listed if name != file.path.name)
+        return (f"only this file of its Micro-Manager stack is read, without {other} or any other",)
+    return ()
+
+
+def _names(image: Any, count: int) -> list[str | None]:
+    """The labels of Micro-Manager's position list, which versions 1 and 2 keep under other keys."""
+    summary = (image.parent.micromanager_metadata or {}).get("Summary") or {}
+    listed = summary.get("StagePositions") or summary.get("InitialPositionList") or ()
+    labels = [entry.get("Label") or entry.get("label") for entry in listed]
+    return labels if len(labels) == count else [None] * count
