@@ -171,7 +171,7 @@ class Engine:
         self, name: str, job: TileJob, where: Where | None, given: Callable[[int], Any] | None
     ) -> Iterator[tuple[int, Any]]:
         wanted = select(job.grid, job.halo, where)
-        return in_order(self.runner.sweep(name, job, wanted, given), wanted)
+        return in_order(self.runner.sweep(name, job, wanted, given, job.outs), wanted)
 
 
 @dataclass

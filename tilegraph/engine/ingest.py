@@ -12,9 +12,10 @@ from tilegraph.engine.grid import Grid
 from tilegraph.engine.progress import Progress
 from tilegraph.engine.resume.ledger import Entry, Ledger
 from tilegraph.engine.resume.packing import pack, unpack
-from tilegraph.engine.resume.storage import Out, Stored, collecting_receipts
+from tilegraph.engine.resume.storage import Out, Stored
 from tilegraph.io.image import Image, Meta, Source
 from tilegraph.io.image.raster import ArrayRaster
+from tilegraph.io.storage.receipts import collecting_receipts
 from tilegraph.region import Region
 
 _BAND_BYTES = 64 << 20  # a full-width row of tiles is held in memory
@@ -38,6 +39,7 @@ def ingest(engine: Engine, source: Source) -> Image:
     stored = engine.allocate(name, grid, Out(meta.dtype, meta.channels))
     entries = {entry.task: entry for entry in ledger.entries()}
     done = {task for task, entry in entries.items() if ledger.intact(entry)}
+    stored.expect(receipt for task in done for receipt in entries[task].receipts)
     ending = unpack(entries[_END].note) if _END in done else None
     if ending and len(done) == ending["tiles"] + 1:
         runner.counts.reused += ending["tiles"]
@@ -92,6 +94,7 @@ def _stream(
                 part = grid.at(index).write & row
                 with collecting_receipts() as receipts:
                     stored.put(part, pixels[:, *part.within(row)])
+                stored.expect(receipts)
                 ledger.add(Entry(index, receipts, b""))
                 runner.counts.computed += 1
             count += 1
@@ -99,7 +102,7 @@ def _stream(
     runner.report(Progress(name, count, count, reused))
     ending = {"tiles": count, "meta": {key: getattr(source.meta, key) for key in _LEARNT}}
     ledger.add(Entry(_END, [], pack(ending)))
-    ledger.flush()
+    ledger.finish()
     return ending
 
 

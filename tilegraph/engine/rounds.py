@@ -130,6 +130,7 @@ class History:
             entries = self._engine.runner.sweep(self._title(number), job, active, lambda _: given)
         for entry in entries:
             box, stored, summary = unpack(entry.note)
+            job.out.expect(entry.receipts)
             if box:
                 latest[entry.task] = number if stored else _BLANK
                 if closed:

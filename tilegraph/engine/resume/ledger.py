@@ -1,7 +1,9 @@
 """The record of which tasks of one pass are done. Only the driver writes it.
 
-A missing shard may be a blank tile, so a tile counts as done only once it is recorded here, with
-the length of each file that it wrote.
+A missing shard may be a blank tile, so a tile counts as done only once it is recorded here, with a
+receipt for each file that it wrote. A page is written soon, which is enough to outlast a kill, and
+flushed later. A power cut may spoil the files of a page that was not flushed, so a resumed run
+reads those to check them; for the rest, their length is enough.
 """
 
 import os
@@ -11,29 +13,36 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
+from tilegraph.engine.resume import flusher
 from tilegraph.engine.resume.packing import pack, unpack
-from tilegraph.io.storage.paths import PARTIAL, is_local, size_of, write_whole
+from tilegraph.io.storage.paths import is_local, size_of, write_whole
+from tilegraph.io.storage.receipts import Receipt, read_receipt
 
-_LONGEST_WAIT = 30.0  # seconds
-_MOST_BYTES = 8 << 20
+_SHARE_AT_RISK = 1 / 20  # of a pass's work so far: what a kill may lose
+_LONGEST_WAIT = 30.0  # seconds between pages
+_MOST_BYTES = 8 << 20  # of results that wait for their page
 
 
 class Entry(NamedTuple):
     task: int
-    receipts: list[tuple[str, int]]  # each file written, and its length
+    receipts: list[Receipt]
     note: bytes  # what the task returned, packed
+    flushed: bool = False  # its files are known to have reached the disk
 
 
 class Ledger:
     """Pages of entries, each a file that appears whole, since objects cannot be appended to."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, flushing: flusher.Flusher | None = None) -> None:
         self._folder = folder
+        self._flusher = flushing
+        self._local = is_local(folder)
         self._pending: list[Entry] = []
-        self._bytes = 0
-        self._opened = self._flushed = time.monotonic()
-        pages = folder.iterdir() if folder.exists() else ()
-        self._pages = sorted(page.name for page in pages if not page.name.endswith(PARTIAL))
+        self._pending_bytes = 0
+        self._opened = time.monotonic()
+        self._last_page = self._opened
+        self._names = {file.name for file in folder.iterdir()} if folder.exists() else set()
+        self._pages = sorted(name for name in self._names if name[0].isdigit() and "." not in name)
         self._next = int(self._pages[-1].partition("-")[0]) + 1 if self._pages else 0
 
     def entries(self) -> Iterator[Entry]:
@@ -43,36 +52,58 @@ class Ledger:
                 page = unpack((self._folder / name).read_bytes())
             except ValueError:
                 continue
-            for task, receipts, note in page:
-                yield Entry(task, [(self._full(file), size) for file, size in receipts], note)
+            flushed = not self._local or name + flusher.FLUSHED in self._names
+            for task, stored, note in page:
+                receipts = [Receipt(self._absolute(file), *rest) for file, *rest in stored]
+                yield Entry(task, receipts, note, flushed)
 
     def add(self, entry: Entry) -> None:
         self._pending.append(entry)
-        self._bytes += len(entry.note)
+        self._pending_bytes += len(entry.note)
         now = time.monotonic()
-        # A kill loses at most a twentieth of the work, and a long pass still writes few pages.
-        wait = min((now - self._opened) / 20, _LONGEST_WAIT)
-        if now - self._flushed >= wait or self._bytes > _MOST_BYTES:
-            self.flush()
+        wait = min((now - self._opened) * _SHARE_AT_RISK, _LONGEST_WAIT)
+        if now - self._last_page >= wait or self._pending_bytes > _MOST_BYTES:
+            self.write_page()
 
-    def flush(self) -> None:
-        page = [
-            [task, [(self._short(file), size) for file, size in receipts], note]
-            for task, receipts, note in self._pending
-        ]
-        if page:
-            write_whole(self._folder / f"{self._next:08d}-{uuid.uuid4().hex[:8]}", pack(page))
+    def write_page(self) -> None:
+        """Record the entries that have been added since the last page."""
+        if self._pending:
+            page = self._folder / f"{self._next:08d}-{uuid.uuid4().hex[:8]}"
+            write_whole(page, pack([self._as_stored(entry) for entry in self._pending]))
             self._next += 1
-        self._pending, self._bytes, self._flushed = [], 0, time.monotonic()
+            if self._flusher:
+                receipts = (receipt for entry in self._pending for receipt in entry.receipts)
+                self._flusher.add(page, (receipt.file for receipt in receipts))
+        self._pending = []
+        self._pending_bytes = 0
+        self._last_page = time.monotonic()
+
+    def finish(self) -> None:
+        """End a pass. A long one is flushed now, since what it read may be cleared away next."""
+        self.write_page()
+        if self._flusher and time.monotonic() - self._opened >= flusher.PAGE_SECONDS:
+            self._flusher.flush_pages()
 
     def intact(self, entry: Entry) -> bool:
-        """Whether every file of an entry is still there, at its length."""
-        place: Any = Path if is_local(self._folder) else cast(Any, self._folder).with_segments
-        return all(size_of(place(file)) == size for file, size in entry.receipts)
+        """Whether every file of an entry is still as it was written."""
+        for receipt in entry.receipts:
+            file = self._path(receipt.file)
+            if size_of(file) != receipt.size:
+                return False
+            if receipt.size and not entry.flushed and read_receipt(file) != receipt:
+                return False
+        return True
+
+    def _as_stored(self, entry: Entry) -> list[Any]:
+        receipts = [[self._relative(file), *rest] for file, *rest in entry.receipts]
+        return [entry.task, receipts, entry.note]
+
+    def _path(self, file: str) -> Path:
+        return Path(file) if self._local else cast(Any, self._folder).with_segments(file)
 
     # Paths are kept relative, so that an unfinished output still resumes after a move.
-    def _short(self, file: str) -> str:
-        return os.path.relpath(file, self._folder) if is_local(self._folder) else file
+    def _relative(self, file: str) -> str:
+        return os.path.relpath(file, self._folder) if self._local else file
 
-    def _full(self, file: str) -> str:
-        return os.path.normpath(self._folder / file) if is_local(self._folder) else file
+    def _absolute(self, file: str) -> str:
+        return os.path.normpath(self._folder / file) if self._local else file

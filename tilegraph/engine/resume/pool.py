@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from tilegraph.engine.resume.ledger import Entry
 from tilegraph.engine.resume.packing import pack
-from tilegraph.engine.resume.storage import collecting_receipts
+from tilegraph.io.storage.receipts import collecting_receipts
 
 Job = Callable[[int, Any], Any]
 """The work of one pass: from a task's number, and what the driver gave it, to plain data."""

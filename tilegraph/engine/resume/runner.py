@@ -1,7 +1,7 @@
 """One pass over numbered tasks: reuse what the ledger holds, run the rest, and record them."""
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from tilegraph.engine.progress import Progress, TileCounts, Watcher
+from tilegraph.engine.resume.flusher import Flusher
 from tilegraph.engine.resume.ledger import Entry, Ledger
 from tilegraph.engine.resume.packing import unpack
 from tilegraph.engine.resume.pool import InlinePool, Job, Pool
-from tilegraph.io.storage.paths import remove, write_whole
+from tilegraph.engine.resume.storage import Stored
+from tilegraph.io.storage.paths import is_local, remove, write_whole
+from tilegraph.io.storage.receipts import Receipt
 
 
 @dataclass
@@ -26,8 +29,11 @@ class Runner:
     counts: TileCounts = field(default_factory=TileCounts)
     at_once: int | None = None  # the most tasks in flight, if memory allows fewer than the cores
     lease: Path | None = field(init=False, default=None)
+    output_receipts: dict[str, Receipt] = field(init=False, default_factory=dict)
+    """By path, the files that tasks wrote, in this run or an earlier one, but for intermediates."""
 
     def __post_init__(self) -> None:
+        self._flusher = Flusher(self.work) if self.work and is_local(self.work) else None
         # Tasks write only while this file exists, so those of an ended run can do no harm.
         if self.work:
             remove(self.work / "lease")
@@ -36,16 +42,18 @@ class Runner:
 
     def close(self) -> bool:
         """End the lease; false if another run had taken it away."""
-        held = self.lease is not None and self.lease.exists()
+        if self._flusher:
+            self._flusher.stop()
+        still_ours = self.lease is not None and self.lease.exists()
         if self.lease:
             self.lease.unlink(missing_ok=True)
-        return held
+        return still_ours
 
     def __reduce__(self) -> Any:
         raise TypeError("a task refers to the engine or a step's context: pass it plain values")
 
     def ledger(self, name: str) -> Ledger | None:
-        return Ledger(self.work / "done" / name) if self.work else None
+        return Ledger(self.work / "done" / name, self._flusher) if self.work else None
 
     def report(self, progress: Progress) -> None:
         if self.watcher:
@@ -57,38 +65,57 @@ class Runner:
         job: Job,
         wanted: np.ndarray,
         given: Callable[[int], Any] | None = None,
+        outs: Sequence[Stored] = (),
     ) -> Iterator[Entry]:
-        """An entry for each task that is true in `wanted`, in no particular order."""
+        """An entry for each task that is true in `wanted`, in no particular order.
+
+        The arrays in `outs` are told which of their files the tasks wrote.
+        """
+        intermediates = str(self.work / "tiles") if self.work else ""
+        for entry in self._entries(name, job, wanted, given):
+            for out in outs:
+                out.expect(entry.receipts)
+            for receipt in entry.receipts:
+                if not receipt.file.startswith(intermediates):
+                    self.output_receipts[receipt.file] = receipt
+            yield entry
+
+    def _entries(
+        self, name: str, job: Job, wanted: np.ndarray, given: Callable[[int], Any] | None
+    ) -> Iterator[Entry]:
         missing = wanted.ravel().copy()
-        total, done = int(missing.sum()), 0
+        total = int(missing.sum())
         self.counts.skipped += missing.size - total
         ledger = self.ledger(name)
+        reused = 0
         for entry in ledger.entries() if ledger else ():
             if ledger and missing[entry.task] and ledger.intact(entry):
                 missing[entry.task] = False
-                done += 1
+                reused += 1
                 yield entry
-        reused = done
         self.counts.reused += reused
-        if done == total:
+        if reused == total:
             return
-        self.report(Progress(name, done, total, reused))
+        self.report(Progress(name, reused, total, reused))
         tasks = ((int(n), given(int(n)) if given else None) for n in np.flatnonzero(missing))
+        results = self.pool.run(name, job, tasks, total - reused, self.work, self.at_once)
         try:
-            for entry in self.pool.run(name, job, tasks, total - done, self.work, self.at_once):
+            for done, entry in enumerate(results, reused + 1):
                 if ledger:
                     ledger.add(entry)
-                done += 1
                 self.counts.computed += 1
                 self.report(Progress(name, done, total, reused))
                 yield entry
         except BaseException:
             with suppress(OSError):  # a full disk must not hide why the pass ended
                 if ledger:
-                    ledger.flush()
+                    ledger.write_page()
             raise
+        finally:
+            if isinstance(results, Generator):
+                results.close()  # so that the pool lets go of its tasks at once
         if ledger:
-            ledger.flush()
+            ledger.finish()
 
 
 def in_order(entries: Iterator[Entry], wanted: np.ndarray) -> Iterator[tuple[int, Any]]:

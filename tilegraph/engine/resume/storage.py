@@ -1,8 +1,6 @@
 """Where tasks leave their results: tiles in arrays, and any other data on shelves."""
 
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,32 +13,15 @@ from tilegraph.errors import TilegraphError
 from tilegraph.io.formats.zarr.tile_array import Layout, TileArray
 from tilegraph.io.image.raster import ArrayRaster, Raster
 from tilegraph.io.storage.paths import write_whole
+from tilegraph.io.storage.receipts import Receipt
 from tilegraph.region import Region
 
-_task = threading.local()
 
-
-@contextmanager
-def collecting_receipts() -> Iterator[list[tuple[str, int]]]:
-    """Collect the files that this thread's task writes, for the ledger."""
-    receipts: list[tuple[str, int]] = []
-    _task.receipts = receipts
-    try:
-        yield receipts
-    finally:
-        del _task.receipts
-
-
-def _check(lease: Path | None) -> None:
+def _check_lease(lease: Path | None) -> None:
     if lease and not lease.exists():
         raise TilegraphError(
             f"{lease.parent.parent}: this run has ended, or another has taken over"
         )
-
-
-def _acknowledge(file: Path, size: int) -> None:
-    if hasattr(_task, "receipts"):
-        _task.receipts.append((str(file), size))
 
 
 @dataclass(frozen=True)
@@ -95,10 +76,14 @@ class Stored(Raster):
         block = block.astype(self.dtype, casting="same_kind", copy=False)
         if not block.view(f"u{self.dtype.itemsize}").any():  # by bits, to keep a minus zero
             return False
-        _check(self._lease)
-        for file, size in self.array.write(region, block):
-            _acknowledge(file, size)
+        _check_lease(self._lease)
+        self.array.write(region, block)
         return True
+
+    def expect(self, receipts: Iterable[Receipt]) -> None:
+        """Note which files a task wrote: if one is missing later, it is lost, and not blank."""
+        if isinstance(self.array, TileArray):
+            self.array.expect(receipt.file for receipt in receipts)
 
 
 class Shelf:
@@ -106,30 +91,29 @@ class Shelf:
 
     def __init__(self, folder: Path | None, lease: Path | None) -> None:
         self._folder, self._lease = folder, lease
-        self._held: dict[str, Any] = {}
+        self._in_memory: dict[str, Any] = {}
 
     def put(self, key: int | str, value: Any) -> None:
         if self._folder is None:
-            self._held[str(key)] = pack(value)
+            self._in_memory[str(key)] = pack(value)
             return
         self.write(self._file(self._folder, key), pack(value))
 
     def write(self, file: Path, data: bytes) -> None:
         """Write any file from a task, so that a resumed run checks it and can write it again."""
-        _check(self._lease)
+        _check_lease(self._lease)
         write_whole(file, data)
-        _acknowledge(file, len(data))
 
     def get(self, key: int | str) -> Any:
         if self._folder is None:
-            return unpack(self._held[str(key)])
+            return unpack(self._in_memory[str(key)])
         file = self._file(self._folder, key)
         try:
             return unpack(file.read_bytes())
-        except ValueError as error:
-            file.unlink()
+        except (FileNotFoundError, ValueError) as error:
+            file.unlink(missing_ok=True)
             raise TilegraphError(
-                f"{file} was damaged. Run the same command again to recompute it."
+                f"{file} was lost or damaged. Run the same command again to recompute it."
             ) from error
 
     @staticmethod

@@ -1,6 +1,7 @@
 """Local paths and fsspec URLs behind one interface, and writes that appear whole or not at all."""
 
 import os
+import re
 import shutil
 import tempfile
 import uuid
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import Any, cast
 
 from tilegraph.errors import InputError
+from tilegraph.io.storage.flushing import flush
+from tilegraph.io.storage.receipts import issue_receipt
 
 PARTIAL = ".partial"  # the suffix of a file still being written, ours or zarr's
 
@@ -36,9 +39,36 @@ def is_local(path: Path) -> bool:
     return not getattr(path, "protocol", "")
 
 
+def is_path(source: Any) -> bool:
+    """Whether `source` names a place, as text, a `Path` or a `UPath`, and is not an array."""
+    return isinstance(source, str | bytes | os.PathLike) or hasattr(source, "storage_options")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a local file to write, which becomes `path` only if the block succeeds."""
+    with _drafting(path) as draft:
+        yield draft
+        issue_receipt(path, draft)
+
+
+def write_whole(path: Path, data: bytes | str, *, durable: bool = False) -> None:
+    """Write a file that appears whole. If `durable`, it is on the disk when this returns."""
+    content = data.encode() if isinstance(data, str) else data
+    if is_local(path):
+        with _drafting(path) as draft:
+            draft.write_bytes(content)
+            if durable:
+                flush(draft)
+        if durable:
+            flush(path.parent)
+    else:
+        path.write_bytes(content)  # an object appears whole, and is durable from then on
+    issue_receipt(path, content)
+
+
+@contextmanager
+def _drafting(path: Path) -> Iterator[Path]:
     folder = path.parent if is_local(path) else Path(tempfile.gettempdir())
     folder.mkdir(parents=True, exist_ok=True)
     draft = folder / f".{path.name[:100]}.{uuid.uuid4().hex[:8]}{PARTIAL}"
@@ -48,17 +78,16 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.replace(path)
         else:
             cast(Any, path).fs.put_file(str(draft), cast(Any, path).path)
-    finally:
+    except BaseException:
         draft.unlink(missing_ok=True)
-
-
-def write_whole(path: Path, data: bytes | str) -> None:
-    content = data.encode() if isinstance(data, str) else data
+        raise
     if not is_local(path):
-        path.write_bytes(content)  # an object appears whole
-        return
-    with replacing(path) as draft:
-        draft.write_bytes(content)
+        draft.unlink()
+
+
+def is_draft(name: str) -> bool:
+    """Whether a file's name is one that `replacing` gives to a file that is still being written."""
+    return re.fullmatch(rf"\..*\.[0-9a-f]{{8}}{PARTIAL}", name, re.DOTALL) is not None
 
 
 def size_of(path: Path) -> int:
@@ -78,3 +107,39 @@ def remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def list_files(path: Path, skip: str | None = None) -> dict[str, int]:
+    """The length of each file below `path`, by its relative path with forward slashes.
+
+    A `path` that is itself a file is listed as "". A link below `path` counts as a file, and is not
+    followed. `skip` names an entry of `path` to leave out.
+    """
+    if not is_local(path):
+        root = cast(Any, path).path.rstrip("/")
+        found = cast(Any, path).fs.find(root, detail=True)
+        sizes = {key[len(root) + 1 :]: info["size"] for key, info in found.items()}
+        return {file: size for file, size in sizes.items() if file.partition("/")[0] != skip}
+    if not path.is_dir():
+        return {"": path.lstat().st_size} if os.path.lexists(path) else {}
+    return dict(_walk(os.fspath(path), "", skip))
+
+
+def _walk(folder: str, prefix: str, skip: str | None) -> Iterator[tuple[str, int]]:
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.name == skip:
+                continue
+            if entry.is_dir(follow_symlinks=False):
+                yield from _walk(entry.path, f"{prefix}{entry.name}/", None)
+            else:
+                yield prefix + entry.name, entry.stat(follow_symlinks=False).st_size
+
+
+def move(file: Path, target: Path) -> None:
+    """Make `target` this file, at once. An object is copied: the caller deletes the original."""
+    if is_local(file):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        file.replace(target)
+    else:
+        cast(Any, file).fs.cp_file(cast(Any, file).path, cast(Any, target).path)

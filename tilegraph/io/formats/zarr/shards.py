@@ -74,12 +74,8 @@ class Packing:
     def read(self, path: Path, box: Box, out: np.ndarray) -> None:
         """Copy `box` of the file into `out`, which holds zeros. ValueError if it is damaged."""
         options: dict[str, Any] = {"buffering": 0} if is_local(path) else {"cache_type": "none"}
-        try:
-            file = path.open("rb", **options)
-        except FileNotFoundError:
-            return
         chunk = np.empty(self.chunk, self.dtype)
-        with file:
+        with path.open("rb", **options) as file:
             index = self._read_index(file)
             for position, inner, outer in cells(box, self.chunk):
                 offset, length = index[position].tolist()

@@ -1,7 +1,7 @@
 """A zarr array that is written one tile at a time, each tile being one shard with one writer."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
@@ -34,6 +34,7 @@ class TileArray(Raster):
         layout: Layout = "scratch",
     ) -> None:
         self.path, self.sizes, self.dtype, self.layout = path, dict(sizes), dtype, layout
+        self._expected: set[str] = set()  # the files known to hold pixels, relative to `path`
         self.channels = sizes.get("c", 1)
         self.shape = sizes.get("t", 1) * sizes.get("z", 1), sizes["y"], sizes["x"]
         depth = "z" if "z" in sizes else "t"
@@ -65,6 +66,12 @@ class TileArray(Raster):
             for file, inner, outer in self._files(piece):
                 try:
                     self._packing.read(file, inner, stored[outer])
+                except FileNotFoundError as error:
+                    if self._key(file) in self._expected:  # any other is a blank tile
+                        raise TilegraphError(
+                            f"{file}: this stored tile is missing. "
+                            "Run the same command again to recompute it."
+                        ) from error
                 except ValueError as error:
                     with suppress(OSError):
                         file.unlink()  # so that the ledger no longer vouches for it
@@ -83,14 +90,23 @@ class TileArray(Raster):
                 written.append((file, len(data)))
         return written
 
+    def expect(self, files: Iterable[str]) -> None:
+        """Make it an error to find one of `files` missing. Those of other arrays are ignored."""
+        keys = ((file, self._key(file)) for file in files)
+        self._expected.update(key for file, key in keys if key != file)
+
     def discard(self, region: Region) -> None:
         for file, _, _ in self._files(region):
+            self._expected.discard(self._key(file))
             file.unlink(missing_ok=True)
 
     def commit(self, path: Path) -> None:
         """Write the metadata at `path`, where the tiles now are."""
         name = ".zarray" if self.layout == "0.4" else "zarr.json"
         write_whole(path / name, json.dumps(self._metadata(), indent=2))
+
+    def _key(self, file: Path | str) -> str:
+        return str(file).removeprefix(str(self.path))
 
     def _pieces(self, region: Region) -> Iterator[Region]:
         """One part for each time point of a 5-D image; else the region itself."""
