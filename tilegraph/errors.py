@@ -17,5 +17,9 @@ class OtherInputError(InputError):
     """The output is there, made from an input that has changed since, or from another."""
 
 
+class UnverifiedError(InputError):
+    """The output would have to be replaced, and there is no telling whether it has been edited."""
+
+
 class HeldError(TilegraphError):
     """Another run is writing the output."""

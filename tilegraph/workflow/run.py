@@ -1,10 +1,11 @@
 """Run one recipe on one input: check, take up earlier work, run each step, and publish."""
 
 import errno
-import os
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,14 @@ from tilegraph.engine import Engine
 from tilegraph.engine.cluster.resources import available_cores
 from tilegraph.engine.ingest import ingest
 from tilegraph.engine.progress import TileCounts, Watcher
-from tilegraph.engine.resume.pool import Pool
 from tilegraph.engine.resume.runner import Runner
-from tilegraph.engine.sizing import read_pixels
+from tilegraph.engine.sizing import task_bytes
 from tilegraph.errors import HeldError, InputError, TilegraphError
-from tilegraph.io.formats.mesh import SUFFIXES
+from tilegraph.io.formats import mesh
 from tilegraph.io.formats.writers import VIDEO, check_writable
 from tilegraph.io.image import Image, Source
-from tilegraph.io.storage.paths import as_path, is_local
+from tilegraph.io.storage.paths import as_path, is_local, is_path
+from tilegraph.io.storage.receipts import collecting_receipts
 from tilegraph.steps.base import InputFile
 from tilegraph.steps.context import Context, Findings
 from tilegraph.steps.inputs.alpha import run_step
@@ -29,16 +30,14 @@ from tilegraph.steps.inputs.label_images import plane_meta
 from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.options import Options
 from tilegraph.workflow.output.destination import Destination
-from tilegraph.workflow.output.layouts import MAIN, File, layout_of
-from tilegraph.workflow.output.lock import holding
+from tilegraph.workflow.output.layouts import MAIN, File, Layout, Record, layout_of
+from tilegraph.workflow.output.lock import locked
 from tilegraph.workflow.output.provenance import Request
 from tilegraph.workflow.output.publish import Publisher
 from tilegraph.workflow.plan import needs_of, plan, stack_of, tile_for
-from tilegraph.workflow.recipe import Recipe
+from tilegraph.workflow.recipe import Recipe, Stage
 from tilegraph.workflow.result import Result
 from tilegraph.workflow.source import open_input
-
-_UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENOENT)
 
 
 @dataclass(frozen=True)
@@ -47,151 +46,207 @@ class Run:
     options: Options
     compute: Compute
     watcher: Watcher | None = None
+    refresh: bool = False
+    """Replace an output of another input or other parameters, as long as nobody has edited it."""
 
     def __call__(self, source: Any, out: Any) -> Result:
         """Everything that can be refused is refused before the output is touched."""
-        if isinstance(source, str | os.PathLike) and as_path(source).suffix.lower() in SUFFIXES:
-            return self._mesh(as_path(source), File(as_path(out)))
+        path = as_path(source) if is_path(source) else None
+        if path and path.suffix.lower() in mesh.SUFFIXES:
+            return self._run_on_mesh(path, File(as_path(out)))
         opened = open_input(source, self.recipe, self.options)
         layout = layout_of(as_path(out), folder=self.recipe.folder)
-        stages = self.recipe.stages
-        needs = needs_of(stages[0], opened.meta, opened.name)
-        if isinstance(layout, File):
-            same = all(stage.step.kind != "analysis" for stage in stages)
-            check_writable(layout.path, opened.meta if same else plane_meta(opened.meta, np.uint8))
-        request = Request(self.recipe, opened.fingerprint, self.options)
+        needs = needs_of(self.recipe.stages[0], opened.meta, opened.name)
+        self._check_format(layout, opened)
+        destination = self._destination(layout, opened.fingerprint)
         if self.options.dry_run:
             return Result(layout, plan(self.recipe, opened, self.options, self.compute))
-        destination = Destination(layout, request)
-        inputs = [file.path for stage in stages for file in stage.files if file.path]
-        if isinstance(source, str | os.PathLike):
-            inputs.append(as_path(source))
-        began, existed = False, True
-        try:
-            existed = layout.path.exists()
-            destination.protect(inputs)
-            record = destination.complete()
-            if record and not layout.work.exists():
-                return self._unchanged(destination, record)
+        inputs = [file.path for stage in self.recipe.stages for file in stage.files if file.path]
+        inputs += [path] if path else []
+        with _explaining_failures(destination):
+            if record := _finished_already(destination, inputs):
+                return _unchanged(layout, record)
             if not layout.work.exists():  # refuses too little memory
                 tile_for(opened.meta, needs, self.options, self.compute)
-            with holding(layout.work, layout.path):
-                if record := destination.complete():  # asked again, now that nobody else writes
-                    destination.tidy()
-                    return self._unchanged(destination, record)
-                pool = self.compute.pool()
-                self.compute.check(inputs, layout.work)
-                destination.begin()
-                began = True
-                return self._work(pool, opened, destination)
-        except OSError as error:
-            raise _explain(error, layout.path, began) from error
-        except TilegraphError:
-            if is_local(layout.path) and not existed:
-                with suppress(OSError):
-                    layout.path.rmdir()  # only if it is empty
-            raise
+            return _with_lock(destination, partial(self._make, source, opened, inputs))
 
-    def _mesh(self, source: Path, layout: File) -> Result:
-        from tilegraph.workflow.meshes import process_mesh
+    def _check_format(self, layout: Layout, source: Source) -> None:
+        """Refuse a file that could not hold the result."""
+        if isinstance(layout, File):
+            analyses = any(stage.step.kind == "analysis" for stage in self.recipe.stages)
+            meta = plane_meta(source.meta, np.uint8) if analyses else source.meta
+            check_writable(layout.path, meta)
 
-        if not source.is_file() or self.options.dry_run:
-            raise InputError(
-                f"{source}: {'a mesh has no dry run' if source.is_file() else 'no such file'}"
-            )
-        request = Request(self.recipe, InputFile(source).fingerprint, self.options)
-        destination = Destination(layout, request)
-        destination.protect([source])
-        if record := destination.complete():
-            return self._unchanged(destination, record)
-        try:
-            summary = process_mesh(self.recipe, source, layout.path)
-            layout.seal(request.provenance | {"files": [MAIN], "summary": summary, "tiles": 1}, {})
-        except OSError as error:
-            raise _explain(error, layout.path, began=False) from error
-        return Result(layout, summary, asdict(TileCounts(computed=1)))
+    def _destination(self, layout: Layout, fingerprint: str) -> Destination:
+        request = Request(self.recipe, fingerprint, self.options)
+        return Destination(layout, request, refresh=self.refresh)
 
-    def _unchanged(self, destination: Destination, record: dict[str, Any]) -> Result:
-        findings = Findings()
-        for warning in record["summary"]["warnings"]:
-            findings.warn(warning)
-        tiles = asdict(TileCounts(reused=record["tiles"]))
-        return Result(destination.layout, record["summary"], tiles, unchanged=True)
+    def _make(
+        self, source: Any, opened: Source, inputs: list[Path], destination: Destination
+    ) -> Result:
+        layout = destination.layout
+        pool = self.compute.pool()
+        self.compute.check(inputs, layout.work)
+        destination.begin()
+        findings = Findings(opened.name, parameters=destination.provenance["parameters"])
+        cores = min(self.compute.cores, available_cores())
+        publisher = Publisher(destination, self.options.ngff, cores)
+        runner = Runner(pool, layout.work, self.watcher)
+        with collecting_receipts() as own_receipts, _running(runner, destination):
+            self._run_steps(runner, opened, publisher, findings)
+        self._check_folder_unchanged(source, opened, destination)
 
-    def _work(self, pool: Pool, source: Source, destination: Destination) -> Result:
-        findings = Findings(source.name, parameters=destination.provenance["parameters"])
-        publisher = Publisher(
-            destination, self.options.ngff, min(self.compute.cores, available_cores())
-        )
-        try:
-            runner = Runner(pool, destination.layout.work, self.watcher)
-            try:
-                self._steps(runner, source, destination, publisher, findings)
-            finally:
-                held = runner.close()
-        except InputError:
-            destination.refused()
-            raise
-        if not held:
-            raise HeldError(f"{destination.layout.path}: another run has taken it over")
-        counts = runner.counts
         summary = findings.summary | {"warnings": findings.warnings}
-        record = destination.provenance | {"files": destination.files, "summary": summary}
-        record["tiles"] = counts.computed + counts.reused
-        destination.install()
-        publisher.finish(record)
-        destination.seal(record, findings.timings)
-        return Result(destination.layout, summary | {"timings": findings.timings}, asdict(counts))
+        results = {"summary": summary, "tiles": runner.counts.computed + runner.counts.reused}
+        receipts = runner.output_receipts | {receipt.file: receipt for receipt in own_receipts}
+        destination.finish(results, findings.timings, receipts, publisher.describe_images)
+        return Result(layout, summary | {"timings": findings.timings}, asdict(runner.counts))
 
-    def _steps(
-        self,
-        runner: Runner,
-        source: Source,
-        destination: Destination,
-        publisher: Publisher,
-        findings: Findings,
+    def _run_steps(
+        self, runner: Runner, source: Source, publisher: Publisher, findings: Findings
     ) -> None:
-        clock = time.perf_counter()
-
-        def lap(name: str) -> None:
-            nonlocal clock
-            started, clock = clock, time.perf_counter()
-            findings.timings[name] = round(clock - started, 3)
-
         engine = Engine(runner, stack=stack_of(source.meta))
+        started = time.perf_counter()
         image = ingest(engine, source)
         if not source.levels:
-            lap("read")
+            findings.timings["read"] = _seconds_since(started)
         for warning in image.meta.warnings:
             findings.warn(warning)
-        filmed = destination.layout.path.suffix.lower() in VIDEO
-        if (image.meta.video or {}).get("sound") and not filmed:
+        writes_video = publisher.destination.layout.path.suffix.lower() in VIDEO
+        if (image.meta.video or {}).get("sound") and not writes_video:
             findings.warn("The sound is left out: only .mp4 and .mkv hold it.")
         for stage in self.recipe.stages:
-            needs = needs_of(stage, image.meta, source.name)
-            tile = destination.tile(
-                stage.name,
-                lambda: tile_for(image.meta, needs, self.options, self.compute),  # noqa: B023
-            )
-            # A resumed step keeps its tiles, so with less memory than before it runs fewer at once.
-            task = read_pixels(image.meta.shape, tile, needs.halo) * needs.memory
-            fit = int(self.compute.task_memory * self.compute.cores // task)
-            runner.at_once = max(fit, 1) if fit < self.compute.cores else None
-            last = stage is self.recipe.stages[-1]
-            final = last and not self.recipe.folder
-            context = Context(engine.scoped(stage.name, tile), image, findings, publisher, final)
-            result: Image | None = run_step(stage.step, stage.params, context)
-            image = result or image
-            if final or (last and result):
-                publisher.save(context.engine, MAIN if final else "result.ome.zarr", image)
-            lap(stage.name)
+            started = time.perf_counter()
+            image = self._run_stage(stage, engine, image, publisher, findings)
+            findings.timings[stage.name] = _seconds_since(started)
+
+    def _run_stage(
+        self, stage: Stage, engine: Engine, image: Image, publisher: Publisher, findings: Findings
+    ) -> Image:
+        """Returns the image for the next stage."""
+        needs = needs_of(stage, image.meta, findings.input_name)
+        choose_tile = partial(tile_for, image.meta, needs, self.options, self.compute)
+        tile = publisher.destination.tile(stage.name, choose_tile)
+        # A resumed step keeps its tiles, so with less memory than before it runs fewer at once.
+        memory = self.compute.task_memory * self.compute.cores
+        fitting = int(memory // task_bytes(image.meta.shape, tile, needs))
+        engine.runner.at_once = max(fitting, 1) if fitting < self.compute.cores else None
+
+        last = stage is self.recipe.stages[-1]
+        final = last and not self.recipe.folder
+        context = Context(engine.scoped(stage.name, tile), image, findings, publisher, final)
+        result = run_step(stage.step, stage.params, context)
+        if final:
+            publisher.save(context.engine, MAIN, result or image)
+        elif last and result:
+            publisher.save(context.engine, "result.ome.zarr", result)
+        return result or image
+
+    def _check_folder_unchanged(
+        self, source: Any, opened: Source, destination: Destination
+    ) -> None:
+        """A file is checked each time that it is read. A folder, such as a zarr, is checked here."""
+        if not is_path(source) or as_path(source).is_file():
+            return
+        if open_input(source, self.recipe, self.options).fingerprint != opened.fingerprint:
+            destination.abandon()  # its tiles may mix the old pixels with the new
+            raise InputError(f"{opened.name}: it changed while it was being read")
+
+    def _run_on_mesh(self, source: Path, layout: File) -> Result:
+        if not source.is_file():
+            raise InputError(f"{source}: no such file")
+        if self.options.dry_run:
+            raise InputError(f"{source}: a mesh has no dry run")
+        destination = self._destination(layout, InputFile(source).fingerprint)
+        with _explaining_failures(destination):
+            if record := _finished_already(destination, [source]):
+                return _unchanged(layout, record)
+            return _with_lock(destination, partial(self._make_mesh, source))
+
+    def _make_mesh(self, source: Path, destination: Destination) -> Result:
+        from tilegraph.workflow.meshes import process_mesh
+
+        destination.begin()
+        try:
+            summary = process_mesh(self.recipe, source, destination.claim(MAIN))
+        except InputError:
+            destination.abandon()
+            raise
+        destination.finish({"summary": summary, "tiles": 1}, timings={}, receipts={})
+        return Result(destination.layout, summary, asdict(TileCounts(computed=1)))
 
 
-def _explain(error: OSError, output: Path, began: bool) -> TilegraphError:
+def _finished_already(destination: Destination, inputs: list[Path]) -> Record | None:
+    """The first look, which writes nothing: so a finished output may lie on a read-only disk."""
+    destination.protect(inputs)
+    if destination.layout.work.exists():
+        return None  # another run may be writing, so only a look with the lock counts
+    record = destination.finished()
+    if not record:
+        destination.check()
+    return record
+
+
+def _with_lock(destination: Destination, make: Callable[[Destination], Result]) -> Result:
+    layout = destination.layout
+    with locked(layout.work, layout.path):
+        if record := destination.recover():
+            return _unchanged(layout, record)
+        destination.check()
+        return make(destination)
+
+
+def _unchanged(layout: Layout, record: Record) -> Result:
+    findings = Findings()
+    for warning in record["summary"]["warnings"]:
+        findings.warn(warning)
+    tiles = asdict(TileCounts(reused=record["tiles"]))
+    return Result(layout, record["summary"], tiles, unchanged=True)
+
+
+@contextmanager
+def _running(runner: Runner, destination: Destination) -> Iterator[None]:
+    """Close the runner when the steps end, however they do."""
+    try:
+        try:
+            yield
+        finally:
+            still_ours = runner.close()
+    except InputError:
+        destination.refused()
+        raise
+    if not still_ours:
+        raise HeldError(f"{destination.layout.path}: another run has taken it over")
+
+
+@contextmanager
+def _explaining_failures(destination: Destination) -> Iterator[None]:
+    """Turn a failure of storage into a message, and leave no empty folder after a refusal."""
+    path = destination.layout.path
+    existed = True
+    try:
+        existed = path.exists()
+        yield
+    except OSError as error:
+        raise explain(error, path, begun=destination.begun) from error
+    except TilegraphError:
+        if is_local(path) and not existed:
+            with suppress(OSError):
+                path.rmdir()  # only if it is empty
+        raise
+
+
+def explain(error: OSError, output: Path, *, begun: bool) -> TilegraphError:
+    """A place that can never be written is bad input; anything else is a run that can resume."""
     cause = error.strerror or str(error)
-    if not began and (error.errno in _UNWRITABLE or isinstance(error, PermissionError)):
+    wrong_place = (errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENOENT)
+    if not begun and (error.errno in wrong_place or isinstance(error, PermissionError)):
         return InputError(f"{output}: cannot be written: {cause}")
     return TilegraphError(
         f"{error.filename or output}: {cause}. Finished tiles are kept: once this is put right, "
         "the same command resumes."
     )
+
+
+def _seconds_since(started: float) -> float:
+    return round(time.perf_counter() - started, 3)

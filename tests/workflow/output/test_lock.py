@@ -16,11 +16,11 @@ def quick(monkeypatch):
 
 
 def test_a_live_run_on_another_host_is_named(tmp_path, monkeypatch):
-    with lock.holding(tmp_path / "work", tmp_path):
+    with lock.locked(tmp_path / "work", tmp_path):
         monkeypatch.setattr(lock, "_system", lambda: "another host")
         with (
             pytest.raises(HeldError, match=f"process {os.getpid()}"),
-            lock.holding(tmp_path / "work", tmp_path),
+            lock.locked(tmp_path / "work", tmp_path),
         ):
             pass
     assert not (tmp_path / "work").exists()
@@ -28,9 +28,9 @@ def test_a_live_run_on_another_host_is_named(tmp_path, monkeypatch):
 
 def test_a_dead_run_on_another_host_clears(tmp_path):
     (card := tmp_path / "hold" / "old.json").parent.mkdir()
-    card.write_text(json.dumps(lock._card() | {"system": "another host", "holds": True}))
+    card.write_text(json.dumps(lock._this_run() | {"system": "another host", "holds": True}))
     os.utime(card, (time.time() - lock.DEAD_SECONDS + 0.3,) * 2)
-    with lock.holding(tmp_path, tmp_path):
+    with lock.locked(tmp_path, tmp_path):
         assert not card.exists()
 
 
@@ -40,7 +40,7 @@ def test_of_runs_that_start_together_one_holds(tmp_path):
     def contend():
         start.wait()
         try:
-            with lock.holding(tmp_path / "work", tmp_path):
+            with lock.locked(tmp_path / "work", tmp_path):
                 held.append(True)
                 end.wait(60)
         except HeldError:

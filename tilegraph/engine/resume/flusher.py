@@ -48,7 +48,7 @@ class Flusher:
         with self._flushing:
             with self._queueing:
                 pages, self._pages = self._pages, []
-            self._flush(file for page, files in pages for file in (*files, page))
+            self._flush(file for page, files in pages for file in (*files, str(page)))
             for page, _ in pages:
                 if page.exists():  # an iteration that starts again clears its pages away
                     page.with_suffix(FLUSHED).touch()
@@ -75,6 +75,8 @@ class Flusher:
             except OSError as error:
                 self._failure = error
                 return
+            except RuntimeError:  # Python is ending, and starts no more threads
+                return
 
-    def _flush(self, files: Iterable[str | Path]) -> None:
+    def _flush(self, files: Iterable[str]) -> None:
         flush_all(files, top=self._work.parent)

@@ -31,7 +31,8 @@ def flush_all(paths: Iterable[str | os.PathLike], top: str | os.PathLike) -> Non
     """Flush files or folders as one batch, with each folder on the way up to `top`."""
     last = os.fspath(top)
     places: dict[str, None] = {}
-    for place in map(os.fspath, paths):
+    for path in paths:
+        place = os.fspath(path)
         while place not in places and place.startswith(last):
             places[place] = None
             place = os.path.dirname(place)

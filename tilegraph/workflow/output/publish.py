@@ -17,24 +17,27 @@ from tilegraph.workflow.output.layouts import MAIN, is_zarr
 
 
 class Publisher:
-    """The `Outputs` that steps see. A zarr image opens only after `finish`."""
+    """The `Outputs` that steps see. A zarr image opens only once it is described."""
 
     def __init__(self, destination: Destination, ngff: Literal["0.4", "0.5"], cores: int) -> None:
-        self._destination, self._ngff, self._cores = destination, ngff, cores
+        self.destination = destination
+        self._ngff = ngff
+        self._cores = cores
         self._images: dict[str, Image] = {}
 
     def file(self, name: str) -> Path:
-        return self._destination.claim(name)
+        return self.destination.claim(name)
 
     def place(self, name: str, meta: Meta) -> Out:
-        final = self._destination.layout.locate(name)
+        final = self.destination.layout.locate(name)
         if is_zarr(final):
             return self._level(name, meta, 0, meta.shape)
         check_writable(final, meta)
         return Out(meta.dtype, meta.channels)
 
     def save(self, engine: Engine, name: str, image: Image) -> Image:
-        engine, meta = engine.scoped(f"write-{name}" if name else "write"), image.meta
+        engine = engine.scoped(f"write-{name}" if name else "write")
+        meta = image.meta
         first = self.place(name, meta)
         pyramid = Pyramid(engine, Image(meta, image.levels[:1]))
         count = level_count(meta)
@@ -42,7 +45,7 @@ class Publisher:
             path = self.file(name)
             count = count if path.suffix.lower() in (".tif", ".tiff") else 1
             image = Image(meta, tuple(map(pyramid.level, range(count))))
-            write_file(path, image, self._destination.provenance, cores=self._cores)
+            write_file(path, image, self.destination.provenance, cores=self._cores)
             return image
         levels = [image.levels[0]]
         if not isinstance(levels[0], Stored) or levels[0].path != first.path:
@@ -54,14 +57,14 @@ class Publisher:
         self._images[name] = Image(meta, tuple(levels))
         return self._images[name]
 
-    def finish(self, record: Mapping[str, Any]) -> None:
-        """Write the metadata of each zarr image, now in place; the output's own goes last."""
-        for name, image in sorted(self._images.items(), reverse=True):
-            path = self._destination.layout.locate(name)
+    def describe_images(self, record: Mapping[str, Any]) -> None:
+        """Stage the metadata of each zarr image. That of the output itself holds the record."""
+        for name, image in self._images.items():
+            path = self.destination.staged(name)
             for number, level in enumerate(image.levels):
                 assert isinstance(level, Stored) and isinstance(level.array, TileArray)
                 level.array.commit(path / str(number))
-            about = record if name == MAIN else self._destination.provenance
+            about = record if name == MAIN else self.destination.provenance
             write_group(path, image.meta, len(image.levels), self._ngff, about)
 
     def _level(self, name: str, meta: Meta, level: int, shape: tuple[int, ...]) -> Out:

@@ -1,0 +1,116 @@
+"""Putting a finished output in its place, so that a kill or a power cut at any moment is safe.
+
+The new files are flushed, and then a journal that lists the old files and the new. From there on the
+exchange can be repeated, so the next run completes one that was cut short. The old output is
+unsealed first and the new one sealed last, so a mixture of the two never passes for an output.
+"""
+
+import json
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from tilegraph.io.storage.flushing import flush_all
+from tilegraph.io.storage.paths import is_draft, is_local, list_files, move, write_whole
+from tilegraph.workflow.output.inventory import Inventory, files_at, part_of
+from tilegraph.workflow.output.layouts import Layout, read_json
+from tilegraph.workflow.output.ownership import Ownership
+from tilegraph.workflow.output.unmarked import ZARR_METADATA
+
+JOURNAL = "install.json"
+_FORMAT = 1
+_REQUESTS_AT_ONCE = 16  # to an object store
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """An old output's files for a new one's. Each new file is staged, or in its place already."""
+
+    name: str  # of the output
+    old: Inventory
+    new: Inventory
+    seals: list[str]  # the files that make the output count as finished
+    overwrite: bool
+
+
+def install(layout: Layout, exchange: Exchange) -> None:
+    """Raises InputError, with nothing changed, if that would lose a file of the user's."""
+    arriving = _arriving(layout, exchange)
+    obsolete = _ownership(layout, exchange).clear_for(exchange.new, arriving)
+    folders = {file: layout.staging if file in arriving else layout.base for file in exchange.new}
+    _flush(layout, (folder / file for file, folder in folders.items()))
+    journal = json.dumps({"format": _FORMAT, **asdict(exchange)})
+    write_whole(layout.work / JOURNAL, journal, durable=True)
+    _exchange(layout, exchange, arriving, obsolete)
+
+
+def complete_install(layout: Layout, *, overwrite: bool) -> bool:
+    """Complete an exchange that was cut short; false if there is none."""
+    journal = read_json(layout.work / JOURNAL)
+    if not isinstance(journal, dict) or journal.pop("format", None) != _FORMAT:
+        return False
+    exchange = Exchange(**journal | {"overwrite": journal["overwrite"] or overwrite})
+    if exchange.name != layout.path.name and layout.base != layout.path:
+        return False  # the output has been renamed, so the journal's paths are another's
+    arriving = _arriving(layout, exchange)
+    obsolete = _ownership(layout, exchange).clear_for(exchange.new, arriving)
+    _exchange(layout, exchange, arriving, obsolete)
+    return True
+
+
+def delete_files(base: Path, files: Iterable[str]) -> None:
+    """Delete files, and the folders below `base` that this leaves empty."""
+    paths = [base / file for file in files]
+    _for_each(base, lambda path: path.unlink(missing_ok=True), paths)
+    if is_local(base):
+        folders = {up for path in paths for up in path.parents if base in up.parents}
+        for folder in sorted(folders, reverse=True):
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _exchange(layout: Layout, exchange: Exchange, arriving: set[str], obsolete: list[str]) -> None:
+    base = layout.base
+    stages: list[list[str]] = [[], [], []]
+    for file in sorted(arriving):
+        stages[_stage(file, exchange)].append(file)
+    found = files_at(base, set(map(part_of, exchange.new)))
+    old_seals = [f for f in (*obsolete, *arriving) if f in found and _stage(f, exchange) > 0]
+    drafts = [file for file in found if is_draft(file.rpartition("/")[2])]
+    for files in (sorted(old_seals, key=lambda f: -_stage(f, exchange)), [*obsolete, *drafts]):
+        delete_files(base, files)
+        _flush(layout, ((base / file).parent for file in files))
+    for files in stages:
+        _for_each(base, lambda file: move(layout.staging / file, base / file), files)
+        _flush(layout, ((base / file).parent for file in files))
+
+
+def _stage(file: str, exchange: Exchange) -> int:
+    """When a file is put in place: 0 for data, 1 for what makes an image open, 2 for the seal."""
+    if file in exchange.seals:
+        return 2
+    return int(file.partition("/")[2] in ZARR_METADATA)
+
+
+def _arriving(layout: Layout, exchange: Exchange) -> set[str]:
+    return set(list_files(layout.staging)) & set(exchange.new)
+
+
+def _ownership(layout: Layout, exchange: Exchange) -> Ownership:
+    return Ownership(layout.base, exchange.old, overwrite=exchange.overwrite)
+
+
+def _flush(layout: Layout, paths: Iterable[Path]) -> None:
+    if is_local(layout.path):
+        flush_all(paths, top=layout.path.parent)
+
+
+def _for_each(base: Path, action: Callable[..., None], items: Iterable[object]) -> None:
+    if is_local(base):
+        for item in items:
+            action(item)
+        return
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
+        list(threads.map(action, items))
