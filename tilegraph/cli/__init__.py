@@ -21,6 +21,7 @@ _COMMANDS = {
     "segment": "Find the tissue and the nuclei of a whole slide.",
     "run": "Run a recipe, by name or path.",
     "batch": "Run a recipe over a folder, a glob or a CSV manifest.",
+    "view": "Show a result over its image, in the browser.",
 }
 ABOUT = _COMMANDS | STEP_COMMANDS
 _SIGNALS = [

@@ -1,0 +1,92 @@
+"""Every kind of output opens, over the right image and no other."""
+
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from tests.running import run
+from tests.viewer.serving import AS_STORED, IHC, RELEASE, SEGMENTED
+from tilegraph.errors import InputError
+from tilegraph.viewer.view import open_view
+
+NOISY = RELEASE / "inputs/noisy.png"
+
+
+def kinds(view):
+    return [layer["kind"] for layer in view["layers"]]
+
+
+@pytest.mark.parametrize(
+    ("name", "image", "results"),
+    [
+        ("segmented", IHC, ["classes", "objects"]),
+        ("segmented/nuclei.ome.zarr", IHC, ["objects"]),
+        ("batch/he-71a99856", RELEASE / "inputs/slides/he.png", ["classes", "objects"]),
+        ("denoised.zarr", NOISY, ["image"]),
+        ("denoised.tif", NOISY, ["image"]),
+        ("converted.zarr", NOISY, ["image"]),
+        ("larger.png", NOISY, ["image"]),
+        ("maxima", NOISY, ["image"]),
+        ("classes.zarr", NOISY, ["classes"]),
+    ],
+)
+def test_outputs_of_the_first_release_open_with_their_image(serve, name, image, results):
+    served = serve(RELEASE / name, image)
+    view = served.ask("view")
+    assert (view["title"], kinds(view), view["notices"]) == (image.name, ["image", *results], [])
+    for number, layer in enumerate(view["layers"]):
+        colouring = layer.get("colourings", [[""]])[0][0]
+        tile = served.tile(layer=number, windows="0:0:255:FFFFFF", colouring=colouring)
+        assert tile.shape[1] * layer["scale"]["x"] == view["width"]
+
+
+def test_a_filter_has_the_contrast_of_its_input(serve):
+    assert serve(RELEASE / "denoised.zarr", NOISY).ask("view")["layers"][1]["sharesContrast"]
+    assert not serve(RELEASE / "maxima", NOISY).ask("view")["layers"][1]["sharesContrast"]
+
+
+def test_without_its_image_a_result_opens_alone_and_says_how_to_give_it(serve):
+    view = serve(SEGMENTED).ask("view")
+    assert kinds(view) == ["classes", "objects"]
+    assert view["notices"][0].endswith(f"tilegraph view {SEGMENTED} --image IN")
+
+
+def test_another_image_is_refused_unless_asked_for():
+    other = RELEASE / "inputs/slides/he.png"  # of the same size
+    with pytest.raises(InputError, match=r"he\.png: is not the image .* --any-image"):
+        open_view(SEGMENTED, other)
+    assert "is not the image" in open_view(SEGMENTED, other, check=False).notices[0]
+    with pytest.raises(InputError, match=r"160 x 160 pixels, so it cannot lie over .*noisy"):
+        open_view(SEGMENTED, NOISY, check=False)
+
+
+def test_a_batch_lists_its_slides_and_finds_them_in_a_folder(serve):
+    served = serve(RELEASE / "batch", RELEASE / "inputs")
+    (slide,) = served.ask("slides")["slides"]
+    assert (slide["name"], slide["done"], slide["figures"]["nuclei"]) == ("he.png", True, 17)
+    assert served.get("thumbnail", slide=0).body.startswith(b"\xff\xd8")
+    assert served.ask("view", slide=0)["title"] == "he.png"
+    shown = served.tile(slide=0, windows=AS_STORED, lossless=1)[..., :3]
+    np.testing.assert_array_equal(shown, Image.open(RELEASE / "inputs/slides/he.png"))
+
+
+def test_labels_inside_an_ome_zarr_are_shown(serve, tmp_path):
+    run("convert", IHC, tmp_path / "both.zarr", labels=SEGMENTED / "nuclei.ome.zarr")
+    view = serve(tmp_path / "both.zarr").ask("view")
+    assert (kinds(view), view["notices"]) == (["image", "objects"], [])
+
+
+def test_annotations_leave_out_the_outlines_of_nuclei(serve):
+    (piece,) = serve(SEGMENTED, IHC).ask("annotations")
+    assert (piece["name"], piece["class"]) == ("Piece 1", "Tissue")
+    assert piece["rings"][0][:4] == [60, 28, 112, 32]
+
+
+def test_an_unfinished_output_is_refused(tmp_path):
+    out = shutil.copytree(SEGMENTED, tmp_path / "out")
+    (out / "summary.json").unlink()
+    (out / ".tilegraph").mkdir()
+    with pytest.raises(InputError, match="unfinished"):
+        open_view(out)

@@ -1,0 +1,66 @@
+"""What a path holds: a finished output, one image of an output folder, or anyone's image."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tilegraph.errors import InputError
+from tilegraph.workflow.output.layouts import MAIN, Folder, layout_of, read_json
+from tilegraph.workflow.output.provenance import FORMAT
+
+_TABLES = (".csv", ".parquet")
+
+
+@dataclass(frozen=True)
+class Output:
+    path: Path
+    record: dict[str, Any] = field(default_factory=dict)  # empty unless tilegraph wrote it
+    images: dict[str, Path] = field(default_factory=dict)  # by the names to show
+    documents: list[Path] = field(default_factory=list)  # tables, annotations and the report
+
+    @property
+    def steps(self) -> list[str]:
+        return [stage.get("use", name) for name, stage in self.record.get("parameters", {}).items()]
+
+    def document(self, ending: str) -> Path | None:
+        return next((path for path in self.documents if path.name.endswith(ending)), None)
+
+
+def read_output(path: Path) -> Output:
+    """Only the files that the output's record lists are ever opened."""
+    for layout in (layout_of(path, folder=False), Folder(path), Folder(path.parent)):
+        record = layout.record()
+        part = layout.path != path
+        if not record or (part and path.name not in record.get("files", ())):
+            continue
+        if record.get("format") != FORMAT:
+            raise InputError(
+                f"{path}: was made by tilegraph {record.get('version')}, in a newer format"
+            )
+        files = {name: layout.locate(name) for name in record["files"] if is_plain_name(name)}
+        if part and path.suffix != ".zarr":
+            break
+        images: dict[str, Path] = {}
+        for name, file in files.items():
+            if name == MAIN and file.suffix.lower() not in _TABLES:
+                images |= {file.name: file} | nested_labels(file)
+            elif name.endswith(".zarr") and (file == path or not part):
+                images[name.removesuffix(".zarr").removesuffix(".ome")] = file
+        documents = [file for file in files.values() if file.is_file()]
+        return Output(layout.path, record, images, documents)
+    return Output(path, images={path.name: path} | nested_labels(path))
+
+
+def nested_labels(path: Path) -> dict[str, Path]:
+    """The label images inside an OME-Zarr."""
+    group = path / "labels"
+    newer = (read_json(group / "zarr.json") or {}).get("attributes", {}).get("ome")
+    attributes = newer or read_json(group / ".zattrs") or {}
+    names = filter(is_plain_name, attributes.get("labels", ()))
+    return {f"labels/{name}": group / name for name in names}
+
+
+def is_plain_name(name: str) -> bool:
+    """False for a name in a record that would lead out of its folder."""
+    return os.path.basename(name) == name and name not in (".", "..")
