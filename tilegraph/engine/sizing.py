@@ -48,7 +48,9 @@ def choose_tile(
 ) -> Triple:
     """The tile that wastes least on halos and idle cores, within `budget` bytes for one task."""
     usual_tiles = (whole_blocks((d, s, s), needs.block) for s in _SIDES for d in _DEPTHS)
-    tiles = [(min(depth or d, shape[0]), side or y, side or x) for d, y, x in usual_tiles]
+    # A tile far larger than the image gains nothing, and its shard's index grows with its area.
+    tall, wide = (min(side or 0, math.ceil(n / _SIDES[0]) * _SIDES[0]) for n in shape[1:])
+    tiles = [(min(depth or d, shape[0]), tall or y, wide or x) for d, y, x in usual_tiles]
 
     def pixels(tile: Triple) -> int:
         return read_pixels(shape, tile, needs.halo)

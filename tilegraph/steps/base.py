@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ByteSize,
+    ConfigDict,
+    ValidationInfo,
+    field_validator,
+)
 from pydantic_core import core_schema
 
 from tilegraph.errors import InputError
@@ -21,10 +29,15 @@ if TYPE_CHECKING:
     from tilegraph.steps.context import Context
 
 _HASHED_WHOLE = 64 << 20  # bytes; anything larger is an image, with a cheaper fingerprint
+# The widest range of any number; a parameter's own bounds are usually far narrower.
+LARGEST_FLOAT = 1e30  # from here on a pixel counts as no data
+SMALLEST_FLOAT = 1e-30  # but for 0
+LARGEST_INT = 2**24  # the most planes that an image may have, and more than its widest side
+LARGEST_BYTES = 10**18
 
 
 class Params(BaseModel):
-    """Subclass with one `Field(default, ge=..., description=...)` for each parameter."""
+    """Subclass with one `Field(default, ge=..., le=..., description=...)` for each parameter."""
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, ser_json_inf_nan="strings"
@@ -32,6 +45,22 @@ class Params(BaseModel):
     earlier_defaults: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
     """By release, each default that was not today's; for a newer key, the value that gives that
     release's behaviour. With it, an output of that release still counts as done."""
+
+    @field_validator("*")
+    @classmethod
+    def _within_the_widest_range(cls, value: Any, info: ValidationInfo) -> Any:
+        """Holds every number, in a list too, so that no step meets one that overflows."""
+        rules = cls.model_fields[info.field_name or ""].metadata
+        bounded = any(hasattr(rule, "le") or hasattr(rule, "lt") for rule in rules)
+        for number in value if isinstance(value, tuple | list) else [value]:
+            if isinstance(number, float):
+                if 0 < abs(number) < SMALLEST_FLOAT or LARGEST_FLOAT < abs(number) < math.inf:
+                    raise ValueError("is out of range: should be from 1e-30 to 1e30 in size")
+            elif isinstance(number, int) and not bounded:
+                most = LARGEST_BYTES if isinstance(number, ByteSize) else LARGEST_INT
+                if abs(number) > most:
+                    raise ValueError(f"is out of range: should be at most {most:,} in size")
+        return value
 
 
 def _norm_name(value: Any) -> str:

@@ -1,14 +1,19 @@
 """Check values against a pydantic model, and say what is wrong in the user's own terms."""
 
 import difflib
+import reprlib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ByteSize, ValidationError
+from pydantic.fields import FieldInfo
+from pydantic_core import ErrorDetails
 
 from tilegraph.errors import InputError
 
 M = TypeVar("M", bound=BaseModel)
+_BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
+_OUT_OF_BOUNDS = "greater_than_equal", "greater_than", "less_than_equal", "less_than"
 
 
 def flag(key: str) -> str:
@@ -32,14 +37,40 @@ def checked(model: type[M], values: Mapping[str, Any], where: Callable[[str], st
         problems: dict[str, str] = {}
         for problem in error.errors():
             key = str(problem["loc"][0]) if problem["loc"] else ""
-            cause = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-            if problem["type"] == "extra_forbidden":
-                cause = f"unknown key; {suggestion(key, model.model_fields)}"
-            elif problem["type"] == "missing":
-                cause = "is required"
-            elif problem["type"] == "greater_than_equal" and key == "memory":
-                cause = f"should be at least {problem['ctx']['ge'] / 1e6:g}MB, not {values[key]!r}"
-            elif key:
-                cause += f", not {problem['input']!r}"
+            cause = _cause(model, key, problem)
             problems.setdefault(key, f"{where(key)}: {cause}" if key else cause)
         raise InputError("\n".join(problems.values())) from None
+
+
+def _cause(model: type[BaseModel], key: str, problem: ErrorDetails) -> str:
+    if problem["type"] == "extra_forbidden":
+        return f"unknown key; {suggestion(key, model.model_fields)}"
+    if problem["type"] == "missing":
+        return "is required"
+    cause = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    field = model.model_fields.get(key)
+    if problem["type"] in _OUT_OF_BOUNDS and field and (allowed := _range(field)):
+        cause = f"should be {allowed}"
+    return f"{cause}, not {_shown(problem['input'])}" if key else cause
+
+
+def _range(field: FieldInfo) -> str:
+    """A number's bounds in words, as in "above 0 and at most 10"."""
+    is_size = ByteSize in (field.annotation, *get_args(field.annotation))
+    bounds = (
+        (words, getattr(rule, name))
+        for name, words in _BOUNDS.items()
+        for rule in field.metadata
+        if hasattr(rule, name)
+    )
+    return " and ".join(
+        f"{words} {bound / 1e6:,.0f}MB" if is_size else f"{words} {bound:,.10g}"
+        for words, bound in bounds
+    )
+
+
+def _shown(value: Any) -> str:
+    """A value short enough for one line of a message."""
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "a number of that length"
+    return repr(value)[:200] if isinstance(value, str) else reprlib.repr(value)

@@ -28,7 +28,7 @@ _ALIKE = 0.15
 
 class ColorizeParams(Params):
     seeds: InputFile = Field(description="Colour strokes, on a transparent layer or a grey copy.")
-    p: float = Field(2, gt=0, description="2 blends colours; 1 keeps them apart.")
+    p: float = Field(2, gt=0, le=1000, description="2 blends colours; 1 keeps them apart.")
     frame: int = Field(0, ge=0, description="The frame or slice that flat strokes lie on.")
 
 

@@ -30,7 +30,10 @@ class DistanceParams(Params):
         "2", description="2 nears straight lines; inf is the shortest path on the 8-grid."
     )
     contrast: float = Field(
-        10, ge=0, description="Pixels of way that a colour step of one deviation adds; 0 for none."
+        10,
+        ge=0,
+        le=1e9,
+        description="Pixels of way that a colour step of one deviation adds; 0 for none.",
     )
     frame: int = Field(0, ge=0, description="The frame or slice that flat seeds lie on.")
 

@@ -35,7 +35,7 @@ class PartitionParams(Params):
         "chan-vese", description="Find the phases' means; or take the darkest and brightest values."
     )
     lam: float = Field(
-        1, gt=0, le=1e4, description="Fidelity; a smaller one gives a shorter border."
+        1, ge=1e-6, le=1e4, description="Fidelity; a smaller one gives a shorter border."
     )
 
 

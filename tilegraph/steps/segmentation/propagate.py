@@ -47,7 +47,9 @@ class PropagateParams(Params):
     graph: Literal["regions", "local", "nonlocal", "edges"] = Field(
         "regions", description="Superpixels; or pixels joined by colour, patches or wavelet edges."
     )
-    p: float = Field(2, gt=0, description="For laplace on pixels: the p of the p-Laplacian.")
+    p: float = Field(
+        2, gt=0, le=1000, description="For laplace on pixels: the p of the p-Laplacian."
+    )
     size: int | None = Field(None, ge=2, description="Pixels across a region. Default: 8, or more.")
     likeness: float | None = Field(
         None, ge=0, le=100, description="For regions: how much looks count against nearness."

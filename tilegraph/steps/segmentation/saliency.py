@@ -16,7 +16,9 @@ from tilegraph.steps.smoothing.neighbourhood import Odd
 
 class SaliencyParams(Params):
     window: Odd = Field(5, ge=3, le=9, description="Window width.")
-    sigma: float = Field(0.3, gt=0, description="What counts as different; 1 is a deviation.")
+    sigma: float = Field(
+        0.3, ge=1e-6, le=1e6, description="What counts as different; 1 is a deviation."
+    )
 
 
 def saliency(context: Context, params: SaliencyParams) -> Image:
