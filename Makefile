@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test test-cluster lint bench clean
+.PHONY: demo test test-cluster test-grid-engine lint bench clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-core
@@ -14,6 +14,9 @@ test: $(VENV)/has-test
 
 test-cluster: $(VENV)/has-test
 	PATH="$(BIN):$$PATH" scripts/slurm-test.sh
+
+test-grid-engine: $(VENV)/has-test
+	PATH="$(BIN):$$PATH" scripts/sge-test.sh
 
 lint: $(VENV)/has-lint
 	"$(BIN)/ruff" check .

@@ -1,14 +1,18 @@
 """Against a real Slurm: `make test-cluster` starts one."""
 
 import json
+import os
+import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 
-from tests.running import COMMAND, command, files_of, wait_for
+import tilegraph as tg
+from tests.running import COMMAND, assert_identical, command, files_of, pixels, wait_for, whole
 from tests.steps.histology.slides import slide
 
 pytestmark = pytest.mark.slurm
@@ -118,3 +122,68 @@ def test_a_refused_job_is_explained(local):
     assert done.returncode == 1
     assert "invalid partition" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+@pytest.fixture
+def two_slides(local):
+    Path("list.csv").write_text(f"input,mpp\n{local[0]},0.5\n{local[0]},0.5\n")
+    return ["batch", "slide", "list.csv", "all", "--tile", "128"]
+
+
+def test_a_batch_shares_one_set_of_worker_jobs(local, two_slides):
+    done = command(*two_slides, "--cluster", "profile.toml")
+    assert done.returncode == 0, done.stderr
+    assert len(list(Path("tilegraph-jobs").glob("*.err"))) <= 2
+    assert [files_of(out) for out in Path("all").glob("a_slide-*")] == [local[1]] * 2
+
+
+SMALL_IMAGE = np.random.default_rng(0).integers(0, 256, (100, 150), dtype=np.uint8)
+COMMANDS = {
+    "step": (["denoise", "in/a.tif", "out.zarr"], "out.zarr"),
+    "run": (["run", "denoise", "in/a.tif", "out.tif"], "out.tif"),
+    "batch": (["batch", "denoise", "in", "all"], "all/*.zarr"),
+}
+
+
+@pytest.fixture
+def small_input():
+    Path("in").mkdir()
+    tifffile.imwrite("in/a.tif", SMALL_IMAGE)
+    os.utime("in/a.tif", (0, 0))  # or a batch would wait for the copy to end
+
+
+@pytest.mark.parametrize("way", ["login node", "driver.sbatch", "requeue.sbatch"])
+@pytest.mark.parametrize("kind", COMMANDS)
+def test_every_kind_of_command_runs_in_every_way(small_input, kind, way):
+    line, output = COMMANDS[kind]
+    if way == "login node":
+        assert command(*line, "--cluster", "profile.toml").returncode == 0
+    else:
+        profile = ["profile.toml"] if way == "driver.sbatch" else []
+        slurm("sbatch", "--wait", *SMALL, SCRIPTS / way, *profile, *line)
+    (path,) = Path().glob(output)
+    assert_identical(pixels(path), whole("denoise", SMALL_IMAGE))
+
+
+def test_python_starts_jobs_from_any_thread():
+    with ThreadPoolExecutor() as threads:
+        run = threads.submit(tg.run, "denoise", SMALL_IMAGE, "out.zarr", cluster="profile.toml")
+    assert_identical(pixels(run.result().path), whole("denoise", SMALL_IMAGE))
+
+
+@pytest.mark.parametrize("kind", ["step", "batch"])
+def test_ctrl_c_exits_130_and_cancels_the_jobs(small_input, kind):
+    Path("profile.toml").write_text(f'{PROFILE}directives = ["--hold"]')
+    with subprocess.Popen([*COMMAND, *COMMANDS[kind][0], "--cluster", "profile.toml"]) as driver:
+        wait_for(jobs)
+        driver.send_signal(signal.SIGINT)
+    assert driver.returncode == 130
+
+
+@pytest.mark.parametrize("kind", ["step", "batch"])
+def test_a_job_that_dies_unconnected_ends_the_run_with_its_log(small_input, kind):
+    Path("profile.toml").write_text(f'{PROFILE}python = "/no/such/python"')
+    done = command(*COMMANDS[kind][0], "--cluster", "profile.toml")
+    assert done.returncode == 1
+    assert "/no/such/python: No such file" in done.stderr
+    assert len(list(Path("tilegraph-jobs").glob("*.err"))) == 4

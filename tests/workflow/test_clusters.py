@@ -1,8 +1,8 @@
+import os
 import subprocess
 import threading
 from pathlib import Path
 
-import dask_jobqueue
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -10,10 +10,8 @@ from distributed import Client, LocalCluster
 import tilegraph as tg
 from tests.running import assert_identical, command, engine_on, pixels, whole
 from tilegraph.engine.cluster.dask_pool import DaskPool
-from tilegraph.engine.cluster.jobs import cluster_class
 from tilegraph.engine.cluster.preflight import check_workers
 from tilegraph.engine.cluster.resources import available_cores, available_memory
-from tilegraph.workflow.compute import load_profile
 
 IMAGE = np.random.default_rng(0).integers(0, 256, (100, 150), dtype=np.uint8)
 LOOPBACK = {
@@ -52,6 +50,15 @@ def test_the_command_joins_a_scheduler(client, tmp_path):
     assert_identical(pixels(tmp_path / "out.zarr")[0, 0], IMAGE)
 
 
+def test_a_batch_joins_a_scheduler(client, tmp_path):
+    np.save(tmp_path / "in.npy", IMAGE)
+    os.utime(tmp_path / "in.npy", (0, 0))  # or the batch would wait for the copy to end
+    line = "batch", "convert", tmp_path / "*.npy", tmp_path / "all"
+    assert command(*line, "--scheduler", client.scheduler.address).returncode == 0
+    (output,) = tmp_path.glob("all/*.zarr")
+    assert_identical(pixels(output)[0, 0], IMAGE)
+
+
 def test_workers_are_checked_before_work_starts(client, tmp_path, monkeypatch):
     with pytest.raises(tg.TilegraphError, match=r"does not see .*elsewhere.svs"):
         check_workers(DaskPool(client, 1), [tmp_path / "elsewhere.svs"], tmp_path)
@@ -74,33 +81,6 @@ def test_a_run_does_not_wait_for_ever_on_an_empty_or_lost_cluster(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "lines"),
-    [
-        ("slurm", ["#SBATCH -t 01:00:00", "#SBATCH --cpus-per-task=4", "#SBATCH -A lab"]),
-        ("pbs", ["#PBS -l walltime=01:00:00", "ncpus=4", "#PBS -A lab"]),
-        ("sge", ["#$ -l h_rt=01:00:00", "#$ -pe smp 4", "h_vmem=1908M", "#$ -P lab"]),
-        ("lsf", ["#BSUB -W 01:00", "#BSUB -n 4", "#BSUB -M 8000", '#BSUB -P "lab"']),
-    ],
-)
-def test_job_scripts(name, lines, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    profile = load_profile(name).model_copy(update={"account": "lab", "python": "/my env/python"})
-    assert cluster_class(profile) is getattr(dask_jobqueue, f"{name.upper()}Cluster")
-    script = (
-        cluster_class(profile)
-        .job_cls("tls://127.0.0.1:1", "w", **profile.job_options())
-        .job_script()
-    )
-    common = [
-        "'/my env/python' -m",
-        "--lifetime 3000s --lifetime-stagger 300s",
-        "OMP_NUM_THREADS=1",
-    ]
-    assert [line for line in lines + common if line not in script] == []
-    assert subprocess.run(["bash", "-n"], input=script, text=True).returncode == 0
-
-
-@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("", "walltime: is required"),
@@ -108,6 +88,8 @@ def test_job_scripts(name, lines, tmp_path, monkeypatch):
         ("walltime = 01:00:00\ncore = 2", "did you mean 'cores'"),
         ('walltime = "1-00:00:00"\nqueue = "a; reboot"', "queue: .*should match"),
         ('walltime = "1:00:00"\nmemory = 8', "memory: should be at least 500MB"),
+        ('walltime = "1:00:00"\ncores = 1000000', "cores: should be at least 1 and at most 4,096"),
+        (f'walltime = "{"9" * 5000}:00:00"', "walltime: should be HH:MM:SS"),
     ],
 )
 def test_a_profile_is_checked_before_anything_is_submitted(tmp_path, text, message):

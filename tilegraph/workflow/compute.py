@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from tilegraph.engine.cluster.dask_pool import DaskPool
-    from tilegraph.engine.cluster.jobs import Profile
+    from tilegraph.engine.cluster.profile import Profile
 
 _THREADS = 4  # in one process; more would queue for the GIL between kernels
 _PROCESS_BYTES = 300_000_000  # Python with numba and dask, before any pixel
@@ -30,7 +30,7 @@ _USUAL_WORKER = 2 * 10**9, 1  # memory and threads, for a cluster that does not 
 
 
 def load_profile(name: str) -> Profile:
-    from tilegraph.engine.cluster.jobs import Profile
+    from tilegraph.engine.cluster.profile import Profile
 
     path = shipped("cluster").get(name) or as_path(name)
     profile = checked(Profile, read_toml(path), lambda key: f"{path}: {key}")
@@ -59,6 +59,8 @@ class Compute(ExitStack):
         self._remote = bool(client or options.scheduler or options.cluster)
         self._starting = threading.RLock()
         self._pool: DaskPool | None = None
+        self._refusal: TilegraphError | None = None
+        self._stopping = threading.Event()
 
     @cached_property
     def cores(self) -> int:
@@ -95,7 +97,15 @@ class Compute(ExitStack):
         if self._given:
             return self._given
         with self._starting:
-            self._pool = self._pool or self._start()
+            if self._refusal:  # the other inputs of a batch need not ask the scheduler again
+                raise self._refusal
+            if not self._pool:
+                try:
+                    self._pool = self._start()
+                except TilegraphError as error:
+                    self._refusal = error
+                    raise
+                self._pool.stopping = self._stopping
             return self._pool
 
     def check(self, inputs: Sequence[Path], work: Path) -> None:
@@ -106,18 +116,18 @@ class Compute(ExitStack):
             check_workers(self._pool, inputs, work)
 
     def stop(self) -> None:
-        """End the passes that other threads are running."""
-        if self._pool:
-            self._pool.stopping.set()
+        """End the passes that other threads are running, or that wait for workers to start."""
+        self._stopping.set()
 
     def _start(self) -> DaskPool:
         from tilegraph.engine.cluster.dask_pool import DaskPool
         from tilegraph.engine.cluster.embedded import embedded_client
 
         if self._profile:
-            from tilegraph.engine.cluster.jobs import SUBMIT, job_pool
+            from tilegraph.engine.cluster.jobs import job_pool
+            from tilegraph.engine.cluster.schedulers import SCHEDULERS
 
-            if not shutil.which(submit := SUBMIT[self._profile.scheduler]):
+            if not shutil.which(submit := SCHEDULERS[self._profile.scheduler].submit):
                 raise InputError(f"{self._options.cluster}: this machine has no `{submit}`")
             return self.enter_context(job_pool(self._profile, self.cores // self._profile.cores))
         if self._remote:

@@ -28,8 +28,9 @@ _TASK_SECONDS = 0.2  # quicker tiles share a dask task, which itself costs milli
 _MOST_TILES = 512  # in one dask task
 _WINDOW = 3  # dask tasks in flight for each core
 _LEAD = 16  # windows by which the newest task may lead the oldest, whose result others wait on
-_JOBS_KEPT = 16
-_CHECK_SECONDS, _NOTICE_SECONDS = 2, 60
+_JOBS_KEPT = 16  # unpickled, in each worker process
+_CHECK_SECONDS = 2  # between looks at whether there is any worker
+_NOTICE_SECONDS = 60  # between messages while there is none
 _LOST = "The dask scheduler was lost, or cancelled the tasks."
 log = logging.getLogger("tilegraph")
 
@@ -92,10 +93,12 @@ class DaskPool:
     """`cores` is how many the cluster has, or may grow to. Several threads may share one pool."""
 
     def __init__(self, client: Client, cores: int, patience: float = 600) -> None:
-        self.client, self.cores = client, cores
+        self.client = client
+        self.cores = cores
         self.patience = patience  # seconds without any worker before a pass gives up
         self.backlog: dict[str, int] = {}  # tiles still to do, for each pass under way
         self.stopping = threading.Event()
+        self.failure: str | None = None  # why no worker will come, once that is known
         self.dask_tasks = 0
 
     def call(self, name: str, function: Callable[[], Any]) -> Any:
@@ -119,6 +122,8 @@ class DaskPool:
         while True:
             if self.stopping.is_set():
                 raise TilegraphError("stopped")
+            if self.failure:
+                raise TilegraphError(self.failure)
             with finished.thread_condition:
                 if finished.has_ready() or (
                     finished.thread_condition.wait(0.2) and finished.has_ready()

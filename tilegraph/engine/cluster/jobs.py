@@ -1,115 +1,27 @@
-"""Workers as jobs of Slurm, PBS, SGE or LSF, through dask-jobqueue."""
+"""Workers as jobs of Slurm, PBS, SGE or LSF: as many as the work needs, replaced when they end."""
 
 import logging
 import math
-import re
-import shlex
-import sys
 import tempfile
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, Literal
-
-from pydantic import BaseModel, ByteSize, ConfigDict, Field, field_validator
+from typing import Any
 
 from tilegraph.engine.cluster.dask_pool import DaskPool
 from tilegraph.engine.cluster.embedded import CONFIG
-from tilegraph.engine.cluster.resources import MALLOC
+from tilegraph.engine.cluster.profile import Profile, seconds
+from tilegraph.engine.cluster.schedulers import cluster_class, how_it_ended, job_class, log_tail
 from tilegraph.errors import InputError, TilegraphError
 
-SUBMIT = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
 _IDLE_SECONDS = 120  # the queue is slow, so a job outlasts a short lull between passes
 _TILES_PER_CORE = 4  # less work than this does not earn a job
-_PLAIN = r"^[\w@%+=:,./-]+$"  # goes into job scripts as it is
-Word = Annotated[str, Field(pattern=_PLAIN)]
-Line = Annotated[str, Field(pattern=r"^[^\n\r]+$")]
+_REPLACEMENTS = 3  # in a row, of a job that dies before its worker connects
+_ASK_SECONDS = 2, 60  # between questions about a waiting job: at first, and at most
 log = logging.getLogger("tilegraph")
-
-
-class Profile(BaseModel):
-    """cluster/slurm.toml explains each key."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
-
-    version: Literal[1] = 1
-    scheduler: Literal["slurm", "pbs", "sge", "lsf"]
-    walltime: str
-    cores: int = Field(4, ge=1)
-    memory: ByteSize = Field(ByteSize(8 * 10**9), ge=5 * 10**8)
-    max_jobs: int = Field(8, ge=1)
-    queue: Word | None = None
-    account: Word | None = None
-    interface: Word | None = None
-    host: Word | None = None
-    python: Line = sys.executable
-    setup: list[Line] = []
-    directives: list[Line] = []
-    folder: Line = "tilegraph-jobs"
-    wait: str = "12:00:00"
-    tls: bool = True
-
-    @field_validator("walltime", "wait", mode="before")
-    @classmethod
-    def _duration(cls, value: Any) -> str:
-        text = str(value).strip()  # unquoted, TOML reads it as a time of day
-        if not re.fullmatch(r"(\d+-)?\d+:[0-5]\d:[0-5]\d", text) or seconds(text) < 60:
-            raise ValueError("should be HH:MM:SS or D-HH:MM:SS, and a minute or more")
-        return text
-
-    def job_options(self) -> dict[str, Any]:
-        """The arguments of dask-jobqueue's job class. Each job is one process."""
-        limit, folder = seconds(self.walltime), Path(self.folder).expanduser().absolute()
-        if not re.match(_PLAIN, str(folder)):
-            raise InputError(f"folder: job scripts cannot hold {str(folder)!r}; set a plainer one")
-        clock = f"{limit // 3600:02d}:{limit // 60 % 60:02d}:{limit % 60:02d}"
-        # The last worker retires a margin before the end, and the first three margins before.
-        margin = min(limit // 10, 300)
-        settings = {
-            f"DASK_{key.upper().replace('.', '__').replace('-', '_')}": value
-            for key, value in CONFIG.items()
-        }
-        settings |= {"OMP_NUM_THREADS": 1, "OPENBLAS_NUM_THREADS": 1, "MKL_NUM_THREADS": 1}
-        settings |= MALLOC
-        exports = " ".join(f"{name}={shlex.quote(str(value))}" for name, value in settings.items())
-        options: dict[str, Any] = {
-            "job_name": "tilegraph",
-            "cores": self.cores,
-            "processes": 1,
-            "memory": int(self.memory),
-            "walltime": clock[:-3] if self.scheduler == "lsf" else clock,
-            "queue": self.queue,
-            "account" if self.scheduler in ("slurm", "pbs") else "project": self.account,
-            "python": shlex.quote(self.python),
-            "log_directory": str(folder),
-            "job_script_prologue": [*self.setup, f"export {exports}"],
-            "job_extra_directives": self.directives,
-            "worker_extra_args": [
-                *("--lifetime", f"{limit - 2 * margin}s", "--lifetime-stagger", f"{margin}s"),
-                *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
-                *(("--interface", self.interface) if self.interface else ()),
-                *(("--host", self.host) if self.host and self.host.startswith("127.") else ()),
-            ],
-        }
-        if self.scheduler == "sge":  # which has no standard way to ask for memory
-            options["resource_spec"] = f"h_vmem={math.ceil(self.memory / self.cores / 2**20)}M"
-        if self.scheduler == "lsf":
-            options |= {"use_stdin": True, "lsf_units": "mb"}
-        return options
-
-
-def seconds(duration: str) -> int:
-    days, _, clock = duration.rpartition("-")
-    hours, minutes, rest = map(int, clock.split(":"))
-    return ((int(days or 0) * 24 + hours) * 60 + minutes) * 60 + rest
-
-
-def cluster_class(profile: Profile) -> Any:
-    import dask_jobqueue
-
-    return getattr(dask_jobqueue, f"{profile.scheduler.upper()}Cluster")
 
 
 @contextmanager
@@ -118,43 +30,32 @@ def job_pool(profile: Profile, jobs: int) -> Iterator[DaskPool]:
     import dask
     from distributed import Client
 
-    options = profile.job_options()
     listen = {"interface": profile.interface} if profile.interface else {"host": profile.host}
-    protocol = "tls://" if profile.tls else "tcp://"
-    log.info(
-        "Starting up to %d %s jobs; their logs are in %s",
-        jobs,
-        profile.scheduler,
-        options["log_directory"],
-    )
+    folder = profile.log_folder
+    log.info("Starting up to %d %s jobs; their logs are in %s", jobs, profile.scheduler, folder)
     with (
         dask.config.set(CONFIG | {"distributed.deploy.lost-worker-timeout": "3s"}),
-        _credentials(Path(options["log_directory"])) as security,
-        cluster_class(profile)(
-            **options,
+        _credentials(folder) as security,
+        cluster_class(profile.scheduler)(
+            **profile.job_options(),
             name="tilegraph",
-            job_cls=_keeping_refusals(cluster_class(profile).job_cls),
-            protocol=protocol,
+            job_cls=job_class(profile.scheduler),
+            protocol="tls://" if profile.tls else "tcp://",
             security=security if profile.tls else None,
             silence_logs="critical",
             scheduler_options={**listen, "dashboard": False, "dashboard_address": "127.0.0.1:0"},
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        pool, done = (
-            DaskPool(client, jobs * profile.cores, seconds(profile.wait)),
-            threading.Event(),
-        )
-        _scale(cluster, 1)  # here, so that a refusal by the scheduler reaches the user
-        follower = threading.Thread(
-            target=_follow, args=(cluster, pool, profile, done), daemon=True
-        )
-        follower.start()
+        pool = DaskPool(client, jobs * profile.cores, seconds(profile.wait))
+        keeper = _JobKeeper(cluster, pool, profile, jobs)
+        keeper.scale(1)  # here, so that a refusal by the scheduler reaches the user
+        keeper.start()
         try:
             yield pool
         finally:
-            done.set()
-            follower.join()
+            keeper.done.set()
+            keeper.join()
 
 
 @contextmanager
@@ -176,31 +77,50 @@ def _credentials(folder: Path) -> Iterator[Any]:
         yield Security(require_encryption=True, tls_ca_file=str(cert), **files)
 
 
-def _keeping_refusals(base: Any) -> Any:
-    """A job class that notes a failed submission, which would otherwise wedge dask's cluster."""
-    from distributed.core import Status
+class _JobKeeper(threading.Thread):
+    """Keeps as many jobs as the tiles still to do can use.
 
-    class Job(base):
-        refusal: str | None = None
+    dask's own adaptive scaling sees only the window of tasks, not the tiles behind it. dask does
+    replace a job whose worker is lost, but never learns of one that died before it connected.
+    """
 
-        async def start(self) -> None:
+    def __init__(self, cluster: Any, pool: DaskPool, profile: Profile, most: int) -> None:
+        super().__init__(daemon=True)
+        self.done = threading.Event()
+        self._cluster = cluster
+        self._pool = pool
+        self._profile = profile
+        self._most = most
+        self._deaths = Counter[str]()  # in a row, by the worker's name, which a replacement keeps
+        self._first_seen: dict[str, float] = {}  # by job number
+        self._next_question: dict[str, float] = {}
+
+    def run(self) -> None:
+        jobs = 1
+        needed_at = time.monotonic()
+        while not self.done.wait(1):
+            self._drop_dead_jobs()
+            if self._pool.failure:
+                return
+            cores = sum(self._pool.backlog.copy().values()) / _TILES_PER_CORE
+            wanted = max(1, math.ceil(cores / self._profile.cores))
+            if min(wanted, self._most) >= jobs or time.monotonic() - needed_at > _IDLE_SECONDS:
+                jobs = wanted
+                needed_at = time.monotonic()
+            jobs = min(jobs, self._most)
             try:
-                await super().start()
-            except RuntimeError as error:
-                self.refusal = str(error).rpartition("stderr:")[2].strip()
-                self.status = Status.running  # as dask insists of a job that did not raise
+                self.scale(jobs)
+            except TilegraphError as error:  # a full queue, say: go on with the jobs there are
+                log.warning("%s", error)
+                self.done.wait(_IDLE_SECONDS)
 
-        async def close(self) -> None:
-            await super().close()
-            self.status = Status.closed
+    def scale(self, jobs: int) -> None:
+        """Submit or cancel jobs, and replace those that have ended."""
+        if refusals := self._cluster.sync(self._scale, jobs):
+            raise TilegraphError(f"The scheduler refused a worker job: {refusals[0]}")
 
-    return Job
-
-
-def _scale(cluster: Any, jobs: int) -> None:
-    """Submit or cancel jobs, and replace those that have ended."""
-
-    async def scale() -> list[str]:
+    async def _scale(self, jobs: int) -> list[str]:
+        cluster = self._cluster
         while len(cluster.worker_spec) < jobs:
             cluster.worker_spec.update(cluster.new_worker_spec())
         while len(cluster.worker_spec) > jobs:
@@ -210,24 +130,58 @@ def _scale(cluster: Any, jobs: int) -> None:
             name: job.refusal for name, job in cluster.workers.items() if job.refusal is not None
         }
         for name in refused:
-            del cluster.worker_spec[name]
-            await cluster.workers.pop(name).close()
+            await self._drop(name, for_good=True)
         return list(refused.values())
 
-    if refusals := cluster.sync(scale):
-        raise TilegraphError(f"The scheduler refused a worker job: {refusals[0]}")
+    async def _drop(self, name: str, *, for_good: bool) -> None:
+        """Cancel a job. While its name stays in the specification, the next scaling replaces it."""
+        if for_good:
+            self._cluster.worker_spec.pop(name, None)
+        if job := self._cluster.workers.pop(name, None):
+            await job.close()
 
+    async def _unconnected(self) -> dict[str, str]:
+        """The number of each job whose worker has not been seen yet, by the worker's name."""
+        present = {worker.name for worker in self._cluster.scheduler.workers.values()}
+        for name, job in self._cluster.workers.items():
+            if name in present:
+                job.connected = True
+                self._deaths[name] = 0
+        return {
+            name: job.job_id for name, job in self._cluster.workers.items() if not job.connected
+        }
 
-def _follow(cluster: Any, pool: DaskPool, profile: Profile, done: threading.Event) -> None:
-    # Dask's own adaptive scaling sees only the window of tasks, not the tiles behind it.
-    jobs, needed = 1, time.monotonic()
-    while not done.wait(1):
-        cores = min(sum(pool.backlog.copy().values()) / _TILES_PER_CORE, pool.cores)
-        wanted = max(1, math.ceil(cores / profile.cores))
-        if wanted >= jobs or time.monotonic() - needed > _IDLE_SECONDS:
-            jobs, needed = wanted, time.monotonic()
-        try:
-            _scale(cluster, jobs)
-        except TilegraphError as error:  # a full queue, say: go on with the jobs that there are
-            log.warning("%s", error)
-            done.wait(_IDLE_SECONDS)
+    def _drop_dead_jobs(self) -> None:
+        for name, job_id in self._cluster.sync(self._unconnected).items():
+            if self.done.is_set() or self._pool.failure:
+                return
+            if self._may_ask(job_id) and (state := how_it_ended(self._profile.scheduler, job_id)):
+                self._deaths[name] += 1
+                given_up = self._deaths[name] > _REPLACEMENTS
+                self._cluster.sync(self._drop, name, for_good=given_up)
+                news = f"Job {job_id} ended before its worker connected ({state})"
+                if given_up:
+                    del self._deaths[name]
+                    self._give_up(news, job_id)
+                else:
+                    log.warning("%s; submitting another.", news)
+
+    def _may_ask(self, job_id: str) -> bool:
+        """A scheduler is shared by a whole site, so the longer a job waits, the less we ask."""
+        now = time.monotonic()
+        if now < self._next_question.get(job_id, now):
+            return False
+        waited = now - self._first_seen.setdefault(job_id, now)
+        least, most = _ASK_SECONDS
+        self._next_question[job_id] = now + min(max(waited / 2, least), most)
+        return True
+
+    def _give_up(self, news: str, job_id: str) -> None:
+        """Fail the run or, if other jobs work, as when one node is bad, go on with one fewer."""
+        tail = log_tail(self._profile.log_folder, job_id)
+        message = f"{news}, as did the {_REPLACEMENTS} before it. {tail}"
+        if self._most > 1 and self._cluster.scheduler.workers:
+            self._most -= 1
+            log.warning("%s\nGoing on with at most %d jobs.", message, self._most)
+        else:
+            self._pool.failure = message

@@ -1,8 +1,11 @@
 """The cores and memory that this process may use."""
 
 import ctypes
+import math
 import os
 import platform
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 # Each tile frees and allocates the same large arrays. glibc would hand them back to the system and
 # fault them in again, which costs a fifth of the time; under dask's own setting, half.
@@ -12,6 +15,9 @@ MALLOC = {
     "MALLOC_ARENA_MAX": 1,
 }
 _MALLOPT = -1, -3, -8  # the same three, as glibc numbers them
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_MEMORY_LIMITS = "memory.max", "memory.high", "memory.limit_in_bytes"  # the last is of version 1
 
 
 def keep_freed_memory() -> None:
@@ -27,7 +33,8 @@ def available_cores() -> int:
     from dask.system import cpu_count
 
     names = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
-    return min(cpu_count(), next(filter(None, map(_granted, names)), cpu_count()))
+    granted = next(filter(None, map(_granted, names)), cpu_count())
+    return min(cpu_count(), granted, *_cgroup_cores())
 
 
 def available_memory() -> int:
@@ -35,9 +42,50 @@ def available_memory() -> int:
     from distributed.system import memory_limit
 
     megabytes = _granted("SLURM_MEM_PER_NODE") or _granted("SLURM_MEM_PER_CPU") * available_cores()
-    return min(memory_limit(), megabytes * 2**20 or memory_limit())
+    return min(memory_limit(), megabytes * 2**20 or memory_limit(), *_cgroup_memory())
+
+
+def _cgroup_cores() -> Iterator[int]:
+    for folder in _cgroups("cpu"):
+        quota_and_period = _numbers(folder / "cpu.max") or [
+            *_numbers(folder / "cpu.cfs_quota_us"),
+            *_numbers(folder / "cpu.cfs_period_us"),
+        ]
+        if len(quota_and_period) == 2:
+            yield math.ceil(quota_and_period[0] / quota_and_period[1])
+
+
+def _cgroup_memory() -> Iterator[int]:
+    for folder in _cgroups("memory"):
+        for name in _MEMORY_LIMITS:
+            yield from _numbers(folder / name)
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """This process's cgroup and all above it. systemd and Slurm set limits well below the root."""
+    for line in _text(_OWN_CGROUPS).splitlines():
+        controllers, _, place = line.partition(":")[2].partition(":")
+        # Version 2 has one tree, which names no controller; version 1 has a tree for each.
+        if controllers and controller not in controllers.split(","):
+            continue
+        top = _CGROUP_ROOT / controller if controllers else _CGROUP_ROOT
+        parts = PurePosixPath(place).parts[1:]
+        if ".." not in parts:  # else it lies outside what this container sees
+            yield from (top.joinpath(*parts[:depth]) for depth in range(len(parts) + 1))
+
+
+def _numbers(file: Path) -> list[int]:
+    """The positive numbers in a file; "max" and -1 stand for no limit."""
+    return [int(word) for word in _text(file).split() if word.isdecimal() and int(word)]
+
+
+def _text(file: Path) -> str:
+    try:
+        return file.read_text(errors="surrogateescape")
+    except OSError:
+        return ""
 
 
 def _granted(variable: str) -> int:
     value = os.environ.get(variable, "")
-    return int(value) if value.isdigit() else 0
+    return int(value) if value.isdecimal() else 0
