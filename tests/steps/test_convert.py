@@ -139,3 +139,34 @@ def test_channel_colours_and_labels_survive_a_copy(tmp_path):
     assert "add --labels" in bare.summary["warnings"][0]
     assert not run("convert", first, tmp_path / "b.zarr", labels=first).summary["warnings"]
     np.testing.assert_array_equal(pixels(tmp_path / "b.zarr/labels/labels")[0, 0], noise((20, 30)))
+
+
+IDS = (np.indices((40, 1100)) // 7 * np.array([100_000, 1000])[:, None, None]).sum(0)
+
+
+@pytest.mark.parametrize(("first", "dtype"), [(0, "uint32"), (-1, "int32")])
+def test_ids_stored_as_floats_become_integers(tmp_path, first, dtype):
+    tifffile.imwrite(tmp_path / "ids.tif", (IDS + first).astype("f4"))
+    run("convert", IDS.astype("u1"), tmp_path / "out.zarr", labels=tmp_path / "ids.tif", tile=256)
+    stored = pixels(tmp_path / "out.zarr/labels/ids")[0, 0]
+    assert stored.dtype == dtype
+    np.testing.assert_array_equal(stored, IDS + first)
+
+
+@pytest.mark.parametrize("odd", [0.5, np.nan, np.inf])
+def test_floats_that_are_no_ids_are_refused_by_type_and_value(tmp_path, odd):
+    ids = IDS.astype("f4")
+    ids[30, 1000] = odd
+    with pytest.raises(InputError, match=f"float32 image holds {odd}"):
+        run("convert", IDS.astype("u1"), tmp_path / "out.zarr", labels=ids)
+    assert not (tmp_path / "out.zarr/zarr.json").exists()
+
+
+@pytest.mark.parametrize("dtype", ["u4", "f4"])
+@pytest.mark.parametrize("name", ["out.zarr", "out.tif"])
+def test_an_input_said_to_hold_labels_has_no_means_in_its_pyramid(tmp_path, name, dtype):
+    run("convert", IDS.astype(dtype), tmp_path / "averaged.tif")
+    run("convert", tmp_path / "averaged.tif", tmp_path / name, as_labels=True)
+    source = open_source(tmp_path / name)
+    assert source.meta.classes is not None
+    np.testing.assert_array_equal(source.levels[1].read_all()[0, 0], IDS[::2, ::2])

@@ -25,6 +25,7 @@ from tilegraph.io.image.views import Halved
 from tilegraph.io.storage.fingerprint import combined
 from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.steps.context import Context
+from tilegraph.steps.inputs.label_images import integer_ids
 from tilegraph.steps.inputs.placing import laid_on, pixel_for_pixel
 
 _SUFFIX = ".ome.zarr"
@@ -63,9 +64,14 @@ class ConvertParams(Params):
         None,
         description="Labels to store in the OME-Zarr: a segment run's, another's, or an image.",
     )
+    as_labels: bool = Field(
+        False, description="The input holds ids, which the pyramid must sample and not average."
+    )
 
 
 def convert(context: Context, params: ConvertParams) -> Image:
+    if params.as_labels:
+        context = replace(context, image=_as_labels(context))
     for what in context.meta.unread:
         if not (params.labels and "--labels" in what):
             context.warn(f"The copy does not keep {what}.")
@@ -81,13 +87,22 @@ def convert(context: Context, params: ConvertParams) -> Image:
     return context.image
 
 
+def _as_labels(context: Context) -> Image:
+    """Without the input's own pyramid, which may hold means of ids."""
+    ids = integer_ids(context.engine, context.raster, context.findings.input_name)
+    classes = context.meta.classes or {}
+    return Image(replace(context.meta, dtype=ids.dtype, bits=None, classes=classes), (ids,))
+
+
 def _store_labels(engine: Engine, source: Source, image: Meta, place: Out) -> None:
     """Viewers match labels to their image level by level, so they take its scale and pyramid."""
     assert place.path
+    laid = laid_on(image, ingest(engine, source), source.made_at, source.name)
+    raster = integer_ids(engine, laid.levels[0], f"--labels {source.name}")
     meta = Meta(
         image.height,
         image.width,
-        source.meta.dtype,
+        raster.dtype,
         frames=image.frames,
         slices=image.slices,
         mpp=image.mpp,
@@ -96,7 +111,6 @@ def _store_labels(engine: Engine, source: Source, image: Meta, place: Out) -> No
         classes=source.meta.classes or {},
         place=image.place,
     )
-    raster = laid_on(image, ingest(engine, source), source.made_at, source.name).levels[0]
     for level in range(level_count(meta)):
         sizes = replace(meta, height=raster.shape[1], width=raster.shape[2]).sizes
         out = Out(meta.dtype, 1, place.path / str(level), sizes, place.layout)
@@ -108,11 +122,17 @@ def _store_labels(engine: Engine, source: Source, image: Meta, place: Out) -> No
     write_group(place.path, meta, level_count(meta), place.layout, made, nested=True)
 
 
+def _not_one_channel(meta: Meta) -> str:
+    return f"labels are one channel of whole numbers, and this has {meta.channels} channels"
+
+
 def needs(meta: Meta, params: ConvertParams) -> Needs:
+    if params.as_labels and meta.channels > 1:
+        raise InputError(f"--as-labels: {_not_one_channel(meta)}")
     sources = params.labels.sources.values() if isinstance(params.labels, _Labels) else ()
     for source in sources:
-        if source.meta.channels > 1 or source.meta.dtype.kind == "f":
-            raise InputError(f"--labels {source.name}: labels are one channel of whole numbers")
+        if source.meta.channels > 1:
+            raise InputError(f"--labels {source.name}: {_not_one_channel(source.meta)}")
         if not pixel_for_pixel(meta, source):
             found, wanted = (
                 " x ".join(map(str, m.shape[m.shape[0] == 1 :])) for m in (source.meta, meta)
