@@ -15,10 +15,9 @@ from tilegraph.cli.processing import (
 )
 from tilegraph.errors import InputError
 from tilegraph.io.storage.paths import as_path
+from tilegraph.workflow.batch.inputs import OUTPUT_SUFFIXES
 from tilegraph.workflow.batch.run import Batch
 from tilegraph.workflow.compute import Compute
-
-_SUFFIXES = {"zarr": ".ome.zarr", "tif": ".ome.tif", "png": ".png", "mp4": ".mp4", "mkv": ".mkv"}
 
 
 def _shard(text: str) -> tuple[int, int]:
@@ -37,7 +36,7 @@ def _batch(recipe: str, inputs: str, out: str, shard: str, kind: str, **values: 
             settings_from(values),
             options,
             compute,
-            _SUFFIXES[kind],
+            OUTPUT_SUFFIXES[kind],
             watcher,
             "--set {}".format,
         )
@@ -64,7 +63,7 @@ command = ProcessingCommand(
     ),
     click.Option(
         ["--format", "kind"],
-        type=click.Choice(list(_SUFFIXES)),
+        type=click.Choice(list(OUTPUT_SUFFIXES)),
         default="zarr",
         help="Of each output, when the recipe makes one image. Default: zarr.",
     ),

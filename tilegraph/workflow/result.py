@@ -28,9 +28,14 @@ class Result:
     def path(self) -> Path:
         return self._layout.path
 
+    @property
+    def parts(self) -> list[str]:
+        """The names of the files and images in an output folder, such as "nuclei.csv"."""
+        return (self._layout.record() or {}).get("files", [])
+
     def array(self, name: str | None = None, level: int = 0) -> dask.array.Array:
         """An output image, such as "classes", as a dask array; by default the first or only one."""
-        files = (self._layout.record() or {}).get("files", [])
+        files = self.parts
         images = {f.removesuffix(".ome.zarr"): f for f in files if f == MAIN or f.endswith(".zarr")}
         key = next(iter(images), MAIN) if name is None else name
         if key not in images:

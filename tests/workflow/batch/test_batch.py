@@ -19,12 +19,6 @@ from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.options import Options
 
 
-@pytest.fixture(autouse=True)
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("tilegraph.workflow.batch.inputs._WATCH_SECONDS", 0)
-
-
 def save(name, seed=0):
     os.makedirs(os.path.dirname(name) or ".", exist_ok=True)
     Image.fromarray(np.random.default_rng(seed).integers(0, 256, (20, 30), np.uint8)).save(
@@ -32,8 +26,9 @@ def save(name, seed=0):
     )
 
 
-def batch(inputs, recipe="convert", shard=(0, 1), out="out", **settings):
-    outcome = Batch(recipe, settings, Options(), Compute(Options(), pool=InlinePool()))(
+def batch(inputs, recipe="convert", shard=(0, 1), out="out", options=None, **settings):
+    chosen = Options(**options or {})
+    outcome = Batch(recipe, settings, chosen, Compute(chosen, pool=InlinePool()))(
         inputs, out, shard
     )
     return [outcome[key] for key in ("ok", "unchanged", "failed", "later")]

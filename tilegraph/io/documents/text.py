@@ -1,6 +1,7 @@
 """Text files as people save them: the one place that decodes them and limits their size."""
 
 import codecs
+import logging
 import re
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from tilegraph.errors import InputError
 
 MAX_BYTES = 64 << 20  # of a text file, unless its kind has a limit of its own
 MAX_NESTING = 32  # brackets within brackets; GeoJSON needs about 10
+CODE_PAGE = "cp1252"
+GUESSED = "is not UTF-8, and was read as Western Windows text; if that is wrong, save it as UTF-8"
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
@@ -18,10 +21,16 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+log = logging.getLogger("tilegraph")
 
 
 def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     """UTF-8, UTF-16 or UTF-32, else the Western Windows code page; any line ending."""
+    return decode_text(path, max_bytes)[0]
+
+
+def decode_text(path: Path, max_bytes: int = MAX_BYTES) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess. No file says which code page it is in."""
     data = read_limited(path, max_bytes)
     for encoding in _encodings(data):
         try:
@@ -29,7 +38,10 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return _with_newlines(text.lstrip("\ufeff").rstrip("\x1a"))
+            guessed = encoding == CODE_PAGE
+            if guessed:
+                log.warning("%s: %s", path, GUESSED)
+            return _with_newlines(text.lstrip("\ufeff").rstrip("\x1a")), guessed
     raise InputError(f"{path}: not a text file; save it as UTF-8")
 
 
@@ -60,7 +72,7 @@ def _encodings(data: bytes) -> tuple[str, ...]:
             return (encoding,)
     if b"\0" in data[:2]:  # UTF-16 without its mark, starting with a Latin letter
         return ("utf-16-be",) if data[0] == 0 else ("utf-16-le",)
-    return "utf-8", "cp1252"
+    return "utf-8", CODE_PAGE
 
 
 def _with_newlines(text: str) -> str:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
+from urllib.parse import urlsplit
 
 from tilegraph.errors import InputError
 from tilegraph.io.storage.flushing import flush
@@ -33,6 +34,15 @@ def as_path(place: Any) -> Path:
     except (ValueError, ImportError) as error:
         raise InputError(f"{text}: {error}") from error
     return cast(Path, path)
+
+
+def as_path_beside(file: Path, place: str) -> Path:
+    """A path or URL that is written in `file`. In the same store, it has the same credentials."""
+    if "://" not in place:
+        return as_path(file.parent / place)
+    if not is_local(file) and urlsplit(place)[:2] == urlsplit(str(file))[:2]:
+        return cast(Any, file).with_segments(place)
+    return as_path(place)
 
 
 def is_local(path: Path) -> bool:

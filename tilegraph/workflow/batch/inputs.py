@@ -1,154 +1,144 @@
-"""The inputs of a batch: from a folder, a glob or a manifest; and which are still being copied."""
+"""The files of a batch: from a folder, a glob or a manifest."""
 
-import hashlib
+import logging
 import os
 import re
-import sys
-import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator
 from pathlib import Path
-
-import psutil
+from typing import Any
 
 from tilegraph.errors import InputError
+from tilegraph.io.documents.text import GUESSED
 from tilegraph.io.storage.paths import as_path, is_local
-from tilegraph.workflow.batch.manifest import read_manifest
-from tilegraph.workflow.output.layouts import Folder
+from tilegraph.workflow.batch.items import Item
+from tilegraph.workflow.batch.manifest import beside, load_manifest
+from tilegraph.workflow.output.layouts import CHECKSUMS, SUMMARY, WORK, Folder
 
-_MANIFESTS = (".csv", ".tsv", ".txt")
-_NOT_IMAGES = {*_MANIFESTS, ".json", ".geojson", ".xml", ".toml", ".md", ".log", ".html", ".pdf"}
-_NOT_IMAGES |= {
-    ".xlsx",
-    ".xls",
-    ".ods",
-    ".db",
-    ".ini",
-    ".md5",
-    ".sha256",
-    ".part",
-    ".partial",
-    ".filepart",
-    ".tmp",
+OUTPUT_SUFFIXES = {
+    "zarr": ".ome.zarr",
+    "tif": ".ome.tif",
+    "png": ".png",
+    "mp4": ".mp4",
+    "mkv": ".mkv",
 }
-_OUTPUT = re.compile(r"\..*|[\w-]+-[0-9a-f]{8}(\..*)?")  # as `_name` makes them, or hidden
-_FRESH_SECONDS, _WATCH_SECONDS = 120, 2
+_MANIFESTS = (".csv", ".tsv", ".txt")
+_DOCUMENTS = (".json", ".geojson", ".xml", ".toml", ".md", ".html", ".pdf", ".xlsx", ".xls", ".ods")
+_HOUSEKEEPING = (".log", ".db", ".ini", ".md5", ".sha256")
+_HALF_COPIED = (".part", ".partial", ".filepart", ".tmp")
+_NOT_IMAGES = {*_MANIFESTS, *_DOCUMENTS, *_HOUSEKEEPING, *_HALF_COPIED}
+_ZARR_MARKERS = {"zarr.json", ".zgroup", ".zarray"}
+log = logging.getLogger("tilegraph")
 
 
-@dataclass(frozen=True)
-class Item:
-    path: Path
-    name: str  # of its output; it depends on no other input, so it holds from run to run
-    overrides: dict[str, str] = field(default_factory=dict)
-
-
-def list_inputs(inputs: str, outdir: Path) -> list[Item]:
+def list_inputs(inputs: Any, outdir: Path, output_names: Collection[str]) -> list[Item]:
+    """`output_names` are those that the batch in `outdir` has a record of."""
     place = as_path(inputs)
     if place.is_file() and place.suffix.lower() in _MANIFESTS:
         return _from_manifest(place)
     if place.is_file() and place.suffix.lower() in _NOT_IMAGES:
         raise InputError(f"{inputs}: a manifest is a .csv, .tsv or .txt file; save it as CSV")
-    root, found = place, [place]
-    if not place.exists():
-        parts = str(place).split("/")
-        plain = next((n for n, part in enumerate(parts) if re.search(r"[*?[]", part)), None)
-        if plain is None:
-            raise InputError(f"{inputs}: no such file or folder")
-        root = as_path("/".join(parts[:plain]) or "/")
-        found = sorted(root.glob("/".join(parts[plain:])))
-
-    def is_output(path: Path) -> bool:
-        if path != outdir and outdir not in path.parents:
-            return False
-        if root != outdir and outdir not in root.parents:
-            return True
-        first = str(path).removeprefix(str(outdir)).lstrip("/").partition("/")[0]
-        return bool(_OUTPUT.fullmatch(first))
-
-    images = {str(image): image for path in found for image in _images(path, is_output)}
+    root, matches = (place, [place]) if place.exists() else _glob(place, inputs)
+    search = _Search(outdir, output_names)
+    images = {str(image): image for match in matches for image in search.images(match)}
     # A glob may match both an image that is a folder and the files inside it.
-    whole = (p for p in images.values() if not any(str(up) in images for up in p.parents))
-    return [Item(path, _name(path)) for path in whole]
+    whole = [path for path in images.values() if not any(str(up) in images for up in path.parents)]
+    # An output that was finished just before a kill has no row yet, but has its input's name.
+    search.output_names |= {Item(path).key for path in whole}
+    found = [path for path in whole if not search.is_output(path)]
+    if outdir != root and root in outdir.parents:
+        found = _outside(outdir, found)
+    for folder in search.results:
+        if not search.is_output(folder):
+            log.warning("%s: is an output folder of tilegraph, and is passed over", folder)
+    if search.others:
+        log.info("Passing over files that are not images: %s", ", ".join(sorted(search.others)))
+    return [Item(path) for path in found]
 
 
-def _images(path: Path, is_output: Callable[[Path], bool]) -> Iterator[Path]:
-    if is_output(path):
-        return
-    if not path.is_dir():
-        if path.suffix.lower() not in _NOT_IMAGES:
+def _glob(pattern: Path, given: Any) -> tuple[Path, list[Path]]:
+    """The folder that a pattern starts from, and what it matches."""
+    parts = pattern.parts
+    wild = next((n for n, part in enumerate(parts) if re.search(r"[*?[]", part)), None)
+    if not wild:
+        raise InputError(f"{given}: no such file or folder")
+    root = pattern.parents[len(parts) - wild - 1]
+    return root, sorted(root.glob("/".join(parts[wild:])))
+
+
+def _outside(outdir: Path, paths: list[Path]) -> list[Path]:
+    """An output folder within the input folder is not searched for inputs."""
+    inside = {path for path in paths if outdir in path.parents}
+    for path in sorted(inside):
+        log.warning("%s: lies in the output folder, and is passed over", path)
+    return [path for path in paths if path not in inside]
+
+
+class _Search:
+    """Finds the images below a path, and notes what it passes over."""
+
+    def __init__(self, outdir: Path, output_names: Collection[str]) -> None:
+        self.output_names = set(output_names)
+        self.results: list[Path] = []  # folders of results
+        self.others: set[str] = set()  # the suffixes of files that are not images
+        self._outdir = outdir
+
+    def is_output(self, path: Path) -> bool:
+        """Whether this batch has a record of writing the path, or the folder that it lies in."""
+        if self._outdir not in path.parents:
+            return False
+        entry = path.parts[len(self._outdir.parts)]
+        name, dot, suffix = entry.partition(".")
+        ours = name in self.output_names and dot + suffix in ("", *OUTPUT_SUFFIXES.values())
+        return ours or entry.startswith(".")
+
+    def images(self, path: Path, above: frozenset[str] = frozenset()) -> Iterator[Path]:
+        """`above` are the real paths of the folders that led here, so a loop of links ends."""
+        if self.is_output(path):
+            return
+        try:
+            children = sorted(path.iterdir()) if path.is_dir() else None
+        except PermissionError:
+            yield path  # so that it gets a row, which says why it failed
+            return
+        if children is not None:
+            real = os.path.realpath(path) if is_local(path) else str(path)
+            if real not in above:
+                yield from self._in_folder(path, children, above | {real})
+        elif path.suffix.lower() not in _NOT_IMAGES:
             yield path
-        return
-    children = sorted(path.iterdir())
-    names = {child.name.lower() for child in children}
-    if names & {"zarr.json", ".zgroup", ".zarray"}:
-        yield path
-        return
-    if names & {"slidedat.ini", ".tilegraph"} or (
-        "summary.json" in names and Folder(path).record()
-    ):
-        return  # a slide's data; an output
-    shown = [c for c in children if not c.name.startswith((".", "~$")) and c.name != "DICOMDIR"]
-    dicom = [child for child in shown if child.suffix.lower() == ".dcm"]
-    others = [image for c in shown if c.suffix.lower() != ".dcm" for image in _images(c, is_output)]
-    if dicom:  # any one file stands for its slide
-        yield dicom[0] if others else path
-    yield from others
+        elif path.parent != self._outdir:
+            self.others.add(path.suffix.lower())
+
+    def _in_folder(
+        self, folder: Path, children: list[Path], above: frozenset[str]
+    ) -> Iterator[Path]:
+        names = {child.name.lower() for child in children}
+        if names & _ZARR_MARKERS:
+            yield folder
+            return
+        if "slidedat.ini" in names:
+            return  # the data of the .mrxs file beside it
+        if WORK in names or (names & {SUMMARY, CHECKSUMS} and Folder(folder).last_record()):
+            self.results.append(folder)
+            return
+        shown = [c for c in children if not c.name.startswith((".", "~$")) and c.name != "DICOMDIR"]
+        dicom = [child for child in shown if child.suffix.lower() == ".dcm"]
+        rest = (child for child in shown if child.suffix.lower() != ".dcm")
+        images = [image for child in rest for image in self.images(child, above)]
+        if dicom:  # any one file stands for its slide
+            yield dicom[0] if images else folder
+        yield from images
 
 
-def _from_manifest(manifest: Path) -> list[Item]:
-    items: list[Item] = []
+def _from_manifest(path: Path) -> list[Item]:
+    manifest = load_manifest(path)
+    items = []
     seen: Counter[str] = Counter()
-    for _, row in read_manifest(manifest):
+    for _, row in manifest.rows:
         written = row.pop("input")
-        path = beside(manifest, written)
-        items.append(Item(path, _name(path, seen[str(path)]), row))
-        seen[str(path)] += 1
+        file = beside(path, written)
+        hint = f" ({path.name} {GUESSED})" if manifest.guessed and not written.isascii() else ""
+        items.append(Item(file, row, repeat=seen[str(file)], hint=hint))
+        seen[str(file)] += 1
     return items
-
-
-def beside(manifest: Path, written: str) -> Path:
-    """A path in a manifest starts from its folder, and may have Windows' backslashes."""
-    if "://" in written:
-        return as_path(written)
-    path = manifest.parent / os.path.expanduser(written)
-    return as_path(path if path.exists() else manifest.parent / written.replace("\\", "/"))
-
-
-def _name(path: Path, repeat: int = 0) -> str:
-    key = (str(path) + "\0" * repeat).encode(errors="backslashreplace")
-    stem = re.sub(r"[^\w-]+", "_", path.name.partition(".")[0]).strip("_-")[:60] or "input"
-    stem = os.fsdecode(stem.encode(sys.getfilesystemencoding(), "replace")).replace("?", "_")
-    return f"{stem}-{hashlib.sha256(key).hexdigest()[:8]}"
-
-
-def stamp(path: Path) -> tuple[int, float]:
-    """The size and the last change of a local file or folder. An object appears whole."""
-    sizes, times = [0], [0.0]
-    if is_local(path) and path.exists():
-        inner = (Path(top, name) for top, _, names in os.walk(path) for name in names)
-        for file in (path, *inner):
-            with suppress(OSError):
-                status = file.stat()
-                sizes.append(status.st_size)
-                times.append(max(status.st_mtime, status.st_ctime))
-    return sum(sizes), max(times)
-
-
-def arriving(items: Sequence[Item]) -> set[str]:
-    """The names of the inputs that change while they are watched, or are open for writing here."""
-    stamps = {item.name: stamp(item.path) for item in items}
-    fresh = [item for item in items if time.time() - stamps[item.name][1] < _FRESH_SECONDS]
-    if not fresh:
-        return set()
-    time.sleep(_WATCH_SECONDS)
-    files = (
-        file for p in psutil.process_iter(["open_files"]) for file in p.info["open_files"] or ()
-    )
-    written = {file.path for file in files if getattr(file, "mode", "r") != "r"}
-    return {
-        item.name
-        for item in fresh
-        if stamp(item.path) != stamps[item.name] or os.path.realpath(item.path) in written
-    }

@@ -3,30 +3,34 @@
 import logging
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from tilegraph.engine.progress import Progress, Watcher
-from tilegraph.errors import HeldError, InputError, OtherInputError, TilegraphError
+from tilegraph.engine.progress import Progress, TileCounts, Watcher
+from tilegraph.errors import InputError
 from tilegraph.io.storage.paths import as_path
-from tilegraph.steps.base import Step
-from tilegraph.workflow.batch.inputs import Item, arriving, beside, list_inputs, stamp
-from tilegraph.workflow.batch.table import Table
-from tilegraph.workflow.checking import checked, suggestion
+from tilegraph.workflow.batch.arriving import arriving
+from tilegraph.workflow.batch.columns import Columns
+from tilegraph.workflow.batch.inputs import list_inputs
+from tilegraph.workflow.batch.items import Item
+from tilegraph.workflow.batch.moves import is_settled, name_outputs
+from tilegraph.workflow.batch.rows import Row, Rows, identity_of
+from tilegraph.workflow.batch.scenes import Survey
+from tilegraph.workflow.batch.table import Tables
+from tilegraph.workflow.batch.worker import Outcome, Worker
 from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.options import Options
-from tilegraph.workflow.recipe import file_keys, load_recipe, steps_of
-from tilegraph.workflow.result import Result
-from tilegraph.workflow.run import Run
+from tilegraph.workflow.output.layouts import layout_of
+from tilegraph.workflow.run import explain
 
-_ROW_OPTIONS = ("mpp", "axes")
+_INPUTS_PER_CORE = 2  # so that the cores have tiles while an input is opened or published
 _MOST_AT_ONCE = 32
-_TABLE_SECONDS = 60
+_TABLE_SECONDS = 60  # between updates of the tables
 log = logging.getLogger("tilegraph")
 _current = threading.local()
 
@@ -40,159 +44,146 @@ class Batch:
     suffix: str = ".ome.zarr"  # of each output, if that is one image
     watcher: Watcher | None = None
     label: Callable[[str], str] = str  # how errors name a setting
-    _stopping: threading.Event = field(default_factory=threading.Event)
 
-    def __call__(self, inputs: str, out: Any, shard: tuple[int, int] = (0, 1)) -> dict[str, Any]:
-        """Returns how many inputs were `ok`, `unchanged`, `failed` and left for `later`."""
-        outdir, folder = as_path(out), any(step.folder for step in self._steps.values())
-        listed = self._known_columns(list_inputs(inputs, outdir), inputs)
-        self._check_recipe(listed)
-        items = listed[shard[0] :: shard[1]]
-        counts = dict.fromkeys(("ok", "unchanged", "failed", "later"), 0)
-        tiles = dict.fromkeys(("computed", "reused", "skipped"), 0)
-        if self.options.dry_run:
-            return {"dry_run": True, "inputs": [str(item.path) for item in items]}
-        if not listed:
-            log.warning("%s: holds no input", inputs)
-        table, waiting = Table(outdir, listed), arriving(items)
-        table.publish()  # finds an unwritable folder before any work
-        written = time.monotonic()
+    def __call__(self, inputs: Any, out: Any, shard: tuple[int, int] = (0, 1)) -> dict[str, Any]:
+        """Returns how many inputs were `ok`, `unchanged`, `failed` and left for `later`.
 
-        def work(item: Item) -> tuple[str, Result | None]:
-            _current.name = item.path.name
-            if item.name in waiting:
-                log.info("is still being copied, and is left for the next run")
-                return "later", None
-            return self._process(
-                item, outdir / (item.name + self.suffix * (not folder)), table, inputs
-            )
+        `shard` is `(i, n)`, to do every nth input from the ith.
+        """
+        outdir = as_path(out)
+        rows = Rows(outdir)
+        columns = Columns(self.recipe, self.settings, self.options, as_path(inputs))
+        suffix = "" if any(step.folder for step in columns.steps.values()) else self.suffix
+        worker = Worker(columns, self.compute, rows, lambda name: outdir / f"{name}{suffix}")
+        with self._threads(worker) as threads:
+            with _explaining_failures(outdir, begun=False):
+                listed = columns.without_unknown(list_inputs(inputs, outdir, rows.names()))
+                columns.check_recipe(listed, self.label)
+                survey = Survey(listed, threads, split=self.options.scene is None)
+                files = survey.with_plates_split(listed)
+                ours = files[shard[0] :: shard[1]]
+                if self.options.dry_run:
+                    return {"dry_run": True, "inputs": list(map(_described, survey.images(ours)))}
+                if not listed:
+                    log.warning("%s: holds no input", inputs)
+                tables = Tables(rows, listed, overwrite=self.options.overwrite)
+                tables.publish()  # finds an unwritable folder before any work
+            with _explaining_failures(outdir, begun=True):
+                ours, waiting = _without_arriving(ours)
+                items = survey.images(ours)
+                jobs = _match_rows(items, files, survey, worker)
+                outcomes = self._process(jobs, worker, threads, tables)
+                tables.publish()
+        return _counted([*outcomes, *[Outcome("later")] * waiting])
 
-        at_once = min(2 * self.compute.cores, _MOST_AT_ONCE)
-        with _naming_messages(), self._threads(at_once) as threads:
-            futures = [threads.submit(work, item) for item in items]
-            for done, future in enumerate(as_completed(futures), 1):
-                outcome, result = future.result()
-                counts[outcome] += 1
-                for key in result.tiles if result else ():
-                    tiles[key] += result.tiles[key]  # type: ignore[union-attr]
-                if self.watcher:
-                    self.watcher(Progress("inputs", done, len(items), counts["unchanged"]))
-                if time.monotonic() - written > _TABLE_SECONDS:
-                    table.publish()
-                    written = time.monotonic()
-        table.publish()
-        return {"inputs": len(items), **counts, "tiles": tiles}
-
-    @cached_property
-    def _steps(self) -> dict[str, Step]:
-        return steps_of(self.recipe)
-
-    def _is_file(self, column: str) -> bool:
-        return any(column.rpartition(".")[2] in file_keys(step) for step in self._steps.values())
-
-    def _check_recipe(self, items: list[Item]) -> None:
-        """Before any work. A file that it requires, such as seeds, may be left to the rows."""
-        files = {k: v for item in items for k, v in item.overrides.items() if self._is_file(k)}
-        load_recipe(self.recipe, files | dict(self.settings), label=self.label)
-
-    def _overrides(self, item: Item, inputs: str) -> dict[str, str]:
-        """As recorded, to tell later if the row or a file that it names has been edited."""
-        return {
-            key: f"{value} {stamp(beside(as_path(inputs), value))}" if self._is_file(key) else value
-            for key, value in item.overrides.items()
-        }
+    def _process(
+        self,
+        jobs: list[tuple[Item, str, Row | None]],
+        worker: Worker,
+        threads: Executor,
+        tables: Tables,
+    ) -> list[Outcome]:
+        futures = [threads.submit(_process_one, worker, *job) for job in jobs]
+        outcomes = []
+        unchanged = 0
+        published = time.monotonic()
+        for future in as_completed(futures):
+            outcomes.append(future.result())
+            unchanged += outcomes[-1].status == "unchanged"
+            if self.watcher:
+                self.watcher(Progress("inputs", len(outcomes), len(jobs), unchanged))
+            if time.monotonic() - published > _TABLE_SECONDS:
+                _publish_meanwhile(tables)
+                published = time.monotonic()
+        return outcomes
 
     @contextmanager
-    def _threads(self, count: int) -> Iterator[ThreadPoolExecutor]:
-        threads = ThreadPoolExecutor(count)
+    def _threads(self, worker: Worker) -> Iterator[Executor]:
+        """Each takes one input at a time. They all stop if the batch does."""
+        threads = ThreadPoolExecutor(min(_INPUTS_PER_CORE * self.compute.cores, _MOST_AT_ONCE))
+        log.addFilter(_name_the_input)
         try:
             yield threads
         except BaseException:
-            self._stopping.set()
+            worker.stopping.set()
             self.compute.stop()
             raise
         finally:
             threads.shutdown(cancel_futures=True)
+            log.removeFilter(_name_the_input)
 
-    def _process(
-        self, item: Item, out: Path, table: Table, inputs: str
-    ) -> tuple[str, Result | None]:
-        before, previous = stamp(item.path), table.row(item.name)
-        overrides = self._overrides(item, inputs)
-        edited = previous is not None and previous["overrides"] != overrides
-        result, error = None, ""
-        try:
-            try:
-                result = self._run(item, out, inputs, overwrite=edited)
-            except OtherInputError:
-                result = self._run(item, out, inputs, overwrite=True)
-        except HeldError as held:
-            log.warning("%s", held)
-            return "later", None
-        except Exception as failure:  # whatever one input does, the rest go on
-            known = isinstance(failure, TilegraphError)
-            error = str(failure) if known else f"{type(failure).__name__}: {failure}"
-        if error and self._stopping.is_set():
-            return "later", None
-        if stamp(item.path) != before:
-            log.info("changed while it was read, and is left for the next run")
-            return "later", None
-        if error:
-            log.warning("failed: %s", error)
-        if error or (result and not (result.unchanged and previous and previous["status"] == "ok")):
-            # Overrides that failed made no output, so the next run must still see them as new.
-            table.record(
-                item, result, error, previous["overrides"] if error and previous else overrides
-            )
-        return "failed" if not result else "unchanged" if result.unchanged else "ok", result
 
-    def _run(self, item: Item, out: Path, inputs: str, *, overwrite: bool) -> Result:
-        values = self.options.model_dump(exclude_unset=True) | {
-            "overwrite": overwrite or self.options.overwrite
-        }
-        settings = dict(self.settings)
-        for key, value in item.overrides.items():
-            target = values if key in _ROW_OPTIONS else settings
-            target[key] = beside(as_path(inputs), value) if self._is_file(key) else value
-        options = checked(Options, values, str)
-        return Run(load_recipe(self.recipe, settings), options, self.compute, self._stop_here)(
-            item.path, out
-        )
+def _without_arriving(items: list[Item]) -> tuple[list[Item], int]:
+    """The items that are ready, and how many are not."""
+    waiting = arriving(item.path for item in items)
+    for path in sorted(waiting):
+        log.info("%s: is still being copied, and is left for the next run", path.name)
+    ready = [item for item in items if item.path not in waiting]
+    return ready, len(items) - len(ready)
 
-    def _stop_here(self, _: Progress) -> None:
-        if self._stopping.is_set():
-            raise TilegraphError("stopped")
 
-    def _known_columns(self, items: list[Item], inputs: str) -> list[Item]:
-        """Without a manifest's other columns, such as notes; a near miss is more likely a slip."""
-        keys = [
-            (name, key) for name, step in self._steps.items() for key in step.params.model_fields
-        ]
-        known = {*_ROW_OPTIONS, *(key for _, key in keys), *(f"{s}.{key}" for s, key in keys)}
-        for column in sorted({column for item in items for column in item.overrides} - known):
-            hint = suggestion(column, known)
-            if "." in column:
-                raise InputError(f"{inputs}: the column '{column}' is no parameter; {hint}")
-            log.warning(
-                "%s: the column '%s' is ignored%s", inputs, column, f"; {hint}" * hint.endswith("?")
-            )
-        return [
-            Item(i.path, i.name, {k: v for k, v in i.overrides.items() if k in known})
-            for i in items
-        ]
+def _match_rows(
+    items: list[Item], all_files: list[Item], survey: Survey, worker: Worker
+) -> list[tuple[Item, str, Row | None]]:
+    """Each item with its output's name and its last row. A moved input's row gets its new path."""
+    rows = worker.rows.read_all()
+    for name, row in rows.items():
+        if "fingerprint" not in row:  # 0.1.0 kept it in the output alone
+            out = worker.locate(name)
+            record = layout_of(out, folder=not out.suffix).last_record()
+            row["fingerprint"] = record["input"] if record else None
+    # Shards agree on who takes over which row, since each then looks at the inputs of all.
+    rivals = items if is_settled(items, rows) else survey.images(all_files)
+    names = name_outputs(rivals, rows, survey.fingerprint)
+    jobs = []
+    for item in items:
+        name = names.get(item.key, item.key)
+        previous = rows.get(name)
+        if previous and previous["key"] != item.key:
+            log.info("%s: has moved from %s, and keeps its result", item.path, previous["input"])
+            previous |= identity_of(item)
+            worker.rows.write(name, previous)
+        jobs.append((item, name, previous))
+    return jobs
+
+
+def _process_one(worker: Worker, item: Item, name: str, previous: Row | None) -> Outcome:
+    _current.title = item.title
+    return worker.process(item, name, previous)
+
+
+def _name_the_input(record: logging.LogRecord) -> bool:
+    """Start each message with the input that its thread is working on."""
+    if hasattr(_current, "title"):
+        record.msg = f"{_current.title}: {record.getMessage()}"
+        record.args = ()
+    return True
+
+
+def _publish_meanwhile(tables: Tables) -> None:
+    """A table that is open in a spreadsheet, or has been edited, does not stop the night's work."""
+    try:
+        tables.publish()
+    except (InputError, PermissionError) as error:
+        log.warning("%s", error)
 
 
 @contextmanager
-def _naming_messages() -> Iterator[None]:
-    """Start each message with the input that its thread is working on."""
-
-    def prefix(record: logging.LogRecord) -> bool:
-        if hasattr(_current, "name"):
-            record.msg, record.args = f"{_current.name}: {record.getMessage()}", ()
-        return True
-
-    log.addFilter(prefix)
+def _explaining_failures(outdir: Path, *, begun: bool) -> Iterator[None]:
     try:
         yield
-    finally:
-        log.removeFilter(prefix)
+    except OSError as error:
+        raise explain(error, outdir, begun=begun) from error
+
+
+def _described(item: Item) -> str:
+    return f"{item.path} --scene {item.scene}" if item.scene else str(item.path)
+
+
+def _counted(outcomes: list[Outcome]) -> dict[str, Any]:
+    statuses = Counter(outcome.status for outcome in outcomes)
+    tiles = Counter(asdict(TileCounts()))
+    for outcome in outcomes:
+        tiles.update(outcome.result.tiles if outcome.result else {})
+    counts = {status: statuses[status] for status in ("ok", "unchanged", "failed", "later")}
+    return {"inputs": len(outcomes), **counts, "tiles": dict(tiles)}

@@ -1,113 +1,181 @@
-"""A batch's results: a small file for each input, and the table and index page made from them all.
+"""A batch's tables and index page, made from its rows.
 
-Shards write only their own rows, so any number of them can share one folder.
+They fall under the rule of every output: one that has been edited is not replaced. Shards write them
+in any order, so each version is noted beforehand, as an empty file named after its checksum.
 """
 
-import base64
+import csv
 import io
-import json
-import re
-from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
+import time
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal, InvalidOperation
 from typing import Any
 
-import numpy as np
-from PIL import Image as Picture
-
-from tilegraph.errors import InputError
-from tilegraph.io.documents.pages import data_url, render
+from tilegraph.io.documents.pages import render
 from tilegraph.io.documents.tables import spreadsheet
-from tilegraph.io.formats.writers import VIDEO
-from tilegraph.io.storage.paths import write_whole
-from tilegraph.workflow.batch.inputs import Item
-from tilegraph.workflow.opened import OpenImage
-from tilegraph.workflow.output.layouts import read_json
-from tilegraph.workflow.result import Result
+from tilegraph.io.storage.flushing import flush
+from tilegraph.io.storage.paths import is_local, move, write_whole
+from tilegraph.io.storage.receipts import checksum
+from tilegraph.workflow.batch.items import Item
+from tilegraph.workflow.batch.rows import FORMAT, REGIONS, Row, Rows
+from tilegraph.workflow.output import marks
+from tilegraph.workflow.output.ownership import Ownership
 
-FORMAT = 1
-_THUMBNAIL = 160
+RESULTS = "results.csv"
+INDEX = "index.html"
+# These stand where 0.1.0 put them, and later figures follow the last of its columns.
+_RELEASED_FIGURES = {
+    *("mpp", "tissue_fraction", "tissue_mm2", "stain", "nuclei", "positive", "positive_fraction"),
+    *("sigma", "lam", "regions", "filled", "maxima", "share_kept"),
+}
+_REGION_NAMES = ("level", "name", "class")  # the columns of regions.csv that hold text
+_RELEASED_INDEX_END = b"For research, not for diagnosis.</p>\n</body>\n</html>"
+_NOTE_SECONDS = 86_400  # for how long a version that has been replaced is remembered
 
 
-class Table:
-    def __init__(self, outdir: Path, items: Sequence[Item]) -> None:
-        self._outdir, self._rows = outdir, outdir / ".rows"
-        self._order = {item.name: number for number, item in enumerate(items)}
+class Tables:
+    """`listed` is every file of the batch, in all its shards, in the order of the tables."""
 
-    def row(self, name: str) -> dict[str, Any] | None:
-        return read_json(self._rows / f"{name}.json")
-
-    def record(
-        self, item: Item, result: Result | None, error: str, overrides: dict[str, str]
-    ) -> None:
-        summary = result.summary if result else {}
-        row = {
-            "format": FORMAT,
-            "input": str(item.path),
-            "status": "ok" if result else "failed",
-            "error": error,
-            "output": result.path.name if result else "",
-            "figures": {k: v for k, v in summary.items() if not isinstance(v, list | dict)},
-            "warnings": " ".join(summary.get("warnings", ())),
-            "overrides": overrides,
-            "report": bool(
-                result and result.path.is_dir() and (result.path / "report.html").exists()
-            ),
-        }
-        row["thumbnail"] = _thumbnail(result.path, bool(row["report"])) if result else None
-        write_whole(self._rows / f"{item.name}.json", json.dumps(row))
+    def __init__(self, rows: Rows, listed: Sequence[Item], *, overwrite: bool) -> None:
+        self._rows = rows
+        self._outdir = rows.folder.parent
+        self._notes = rows.folder / "published"
+        self._overwrite = overwrite
+        self._by_key = {item.key: position for position, item in enumerate(listed)}
+        self._by_path = {str(item.path): self._by_key[item.key] for item in reversed(listed)}
 
     def publish(self) -> None:
-        """Write results.csv and index.html; again, if another shard added a row meanwhile."""
-        results, rows = self._outdir / "results.csv", None
-        try:
-            if not self._rows.exists() and any(
-                p.exists() for p in (results, self._outdir / "index.html")
-            ):
-                raise InputError(
-                    f"{self._outdir}: holds a results.csv or index.html of someone else's"
-                )
-            write_whole(self._rows / "format", str(FORMAT))
-            while rows != (rows := self._read()):
-                figures = list(dict.fromkeys(key for row in rows for key in row["figures"]))
-                header = ["input", "status", "error", *figures, "warnings", "output"]
-                cells = ([(row | row["figures"]).get(key) for key in header] for row in rows)
-                write_whole(results, spreadsheet([header, *cells]))
-                page = render("index.html", name=self._outdir.name, rows=rows, figures=figures)
-                write_whole(self._outdir / "index.html", page)
-        except OSError as error:
-            raise InputError(
-                f"{self._outdir}: cannot be written: {error.strerror or error}"
-            ) from error
+        """Write the tables and the page; again, if another shard has added a row meanwhile."""
+        for name in (RESULTS, INDEX):  # refuse before the folder is touched
+            self._replaceable(name)
+        if not (self._rows.folder / "format").exists():
+            write_whole(self._rows.folder / "format", str(FORMAT), durable=True)
+        published = None
+        while published != (rows := self._shown()):
+            figures = list(dict.fromkeys(key for row in rows for key in row["figures"]))
+            self._write(RESULTS, _results(rows, figures))
+            self._write(INDEX, render(INDEX, name=self._outdir.name, rows=rows, figures=figures))
+            if any(row.get("regions") for row in rows) or self._noted(REGIONS):
+                self._write(REGIONS, _regions(rows))
+            published = rows
 
-    def _read(self) -> list[dict[str, Any]]:
+    def _shown(self) -> list[Row]:
         """Results outlive their inputs, which are often moved away; failures do not."""
-        names = [file.stem for file in self._rows.iterdir() if file.suffix == ".json"]
-        names.sort(key=lambda name: (self._order.get(name, -1), name))
-        rows = ((name, self.row(name)) for name in names)
-        return [row for name, row in rows if row and (row["status"] == "ok" or name in self._order)]
+        ordered = sorted(self._rows.read_all().items(), key=self._rank)
+        return [row for _, row in ordered if row["status"] == "ok" or self._position(row) >= 0]
 
+    def _rank(self, named: tuple[str, Row]) -> tuple[int, int, str]:
+        name, row = named
+        return self._position(row), row.get("scene_index", 0), name
 
-def _thumbnail(output: Path, report: bool) -> str | None:
-    """The report's overview, or the first plane of the output's smallest level."""
-    with suppress(InputError):
-        if report:
-            found = re.search(rb"image/jpeg;base64,([^\"]+)", (output / "report.html").read_bytes())
-            assert found
-            picture: Picture.Image = Picture.open(io.BytesIO(base64.b64decode(found[1])))
-        elif output.suffix in VIDEO:
-            return None  # it would have to be decoded whole
+    def _position(self, row: Row) -> int:
+        """Of the row's file among those listed; -1 if it is not."""
+        of_scene = self._by_path.get(row["input"], -1) if row["scene"] else -1
+        return self._by_key.get(row["key"], of_scene)
+
+    def _write(self, name: str, content: bytes) -> None:
+        if self._replaceable(name) == content:
+            return
+        write_whole(self._notes / _note_name(name, content), b"", durable=True)
+        target = self._outdir / name
+        if is_local(target):  # by way of the notes, so a kill leaves no draft where users look
+            draft = self._notes / f"draft.{uuid.uuid4().hex}"
+            write_whole(draft, content, durable=True)
+            move(draft, target)
+            flush(self._outdir)
         else:
-            opened = OpenImage(output)
-            plane = tuple(0 if axis in "tz" else slice(None) for axis in opened.axes)
-            pixels = opened.array(len(opened.levels) - 1)[plane].compute(scheduler="synchronous")
-            pixels = np.nan_to_num(
-                pixels.reshape(-1, *pixels.shape[-2:]).astype(float), posinf=0, neginf=0
-            )
-            pixels = np.moveaxis(pixels[:3] if len(pixels) >= 3 else pixels[[0, 0, 0]], 0, -1)
-            picture = Picture.fromarray(
-                np.uint8(255 * (pixels - pixels.min()) / (np.ptp(pixels) or 1))
-            )
-        picture.thumbnail((_THUMBNAIL, _THUMBNAIL))
-        return data_url(picture, "jpeg")
-    return None
+            write_whole(target, content)
+        self._forget_old(name)
+
+    def _replaceable(self, name: str) -> bytes | None:
+        """The file's content. Raises if it is not ours to replace."""
+        try:
+            content = (self._outdir / name).read_bytes()
+        except FileNotFoundError:
+            return None
+        noted = self._noted(name)
+        if _note_name(name, content) in noted:
+            return content
+        released = not noted and name != REGIONS and (self._rows.folder / "format").exists()
+        if released and self._adopt_released(name, content):
+            return content
+        written = {name: marks.EDITED} if noted or released else {}
+        Ownership(self._outdir, written, overwrite=self._overwrite).check_replaceable([name])
+        return content
+
+    def _adopt_released(self, name: str, content: bytes) -> bool:
+        """0.1.0 noted no checksums. Its table must match its rows; of its page, a copy is kept."""
+        if name == RESULTS and not _matches_rows(content, self._rows.read_all().values()):
+            return False
+        if name == INDEX:
+            if not content.rstrip().endswith(_RELEASED_INDEX_END):
+                return False
+            write_whole(self._rows.folder / "index-0.1.0.html", content, durable=True)
+        write_whole(self._notes / _note_name(name, content), b"", durable=True)
+        return True
+
+    def _noted(self, name: str) -> set[str]:
+        notes = self._notes.iterdir() if self._notes.is_dir() else ()
+        return {note.name for note in notes if note.name.startswith(f"{name}.")}
+
+    def _forget_old(self, name: str) -> None:
+        for note in self._noted(name):
+            try:
+                if time.time() - (self._notes / note).stat().st_mtime > _NOTE_SECONDS:
+                    (self._notes / note).unlink()
+            except FileNotFoundError:  # another shard was first
+                continue
+
+
+def _note_name(name: str, content: bytes) -> str:
+    return f"{name}.{len(content)}-{checksum(content):08x}"
+
+
+def _results(rows: list[Row], figures: list[str]) -> bytes:
+    released = [key for key in figures if key in _RELEASED_FIGURES]
+    scene = ["scene"] if any(row["scene"] for row in rows) else []
+    later = dict.fromkeys([*scene, *(key for key in figures if key not in _RELEASED_FIGURES)])
+    header = ["input", "status", "error", *released, "warnings", "output", *later]
+    return spreadsheet([header, *(_cells(row, header) for row in rows)])
+
+
+def _cells(row: Row, header: Iterable[str]) -> list[Any]:
+    values = row | {"regions": None} | row["figures"]
+    return [values.get(column) for column in header]
+
+
+def _matches_rows(content: bytes, rows: Iterable[Row]) -> bool:
+    """Whether a table holds nothing but what the rows do."""
+    lines = _parse(content)
+    header = next(lines, [])
+    stored = list(rows)
+    known = {"input", "status", "error", "warnings", "output"}
+    known |= {key for row in stored for key in row["figures"]}
+    expected = set(_parse(spreadsheet(_cells(row, header) for row in stored)))
+    return known.issuperset(header) and expected.issuperset(lines)
+
+
+def _parse(content: bytes) -> Iterator[tuple[str, ...]]:
+    text = io.StringIO(content.decode("utf-8-sig", errors="replace"), newline="")
+    return map(tuple, csv.reader(text))
+
+
+def _regions(rows: list[Row]) -> bytes:
+    """Every slide's regions.csv in one, each line with its input and output."""
+    lines = [(row, line) for row in rows for line in row.get("regions") or ()]
+    columns = list(dict.fromkeys(column for _, line in lines for column in line))
+    last = ["output", "scene"] if any(row["scene"] for row, _ in lines) else ["output"]
+    table = [
+        [row["input"], *(_typed(c, line.get(c, "")) for c in columns), *(row[c] for c in last)]
+        for row, line in lines
+    ]
+    return spreadsheet([["input", *columns, *last], *table])
+
+
+def _typed(column: str, cell: str) -> str | Decimal:
+    """A name stays text, even if it is "007". A figure is a number, even if it starts with "-"."""
+    try:
+        return cell if column in _REGION_NAMES else Decimal(cell)
+    except InvalidOperation:
+        return cell

@@ -13,6 +13,7 @@ from tilegraph.io.storage.paths import size_of, write_whole
 from tilegraph.io.storage.receipts import Receipt, checksum, read_receipt
 
 UNKNOWN = "unknown"  # we wrote a file of this name, but kept no checksum
+EDITED = "edited"  # known to differ from what we wrote
 RECORD = "record"  # one of our hidden records, which holds nothing of the user's
 SIGNED = "signed"  # a page that carries its own checksum
 _SUMMARY = "summary:"
@@ -40,7 +41,7 @@ def sign(page: Path) -> str:
 
 def matches(file: Path, mark: str) -> bool:
     """Whether `file` is shown to be as it was when it got this mark."""
-    if mark in (UNKNOWN, RECORD):
+    if mark in (UNKNOWN, EDITED, RECORD):
         return mark == RECORD
     if mark == SIGNED:
         content = file.read_bytes()

@@ -43,7 +43,10 @@ class Request:
         if steps != list(self.provenance["parameters"]):
             return f"by other steps ({', '.join(steps)})"
         release = stored["version"]
-        changes = [*_changes(self.options, self.provenance["options"], stored["options"], release)]
+        options = self.provenance["options"]
+        if stored["input"] == self.fingerprint:  # so it is the same scene, whatever it is called
+            options = options | {"scene": stored["options"].get("scene")}
+        changes = [*_changes(self.options, options, stored["options"], release)]
         for stage in self.recipe.stages:
             wanted = self.provenance["parameters"][stage.name]
             changed = _changes(stage.params, wanted, stored["parameters"][stage.name], release)
