@@ -15,6 +15,7 @@ from zarr.storage import FsspecStore, LocalStore
 from tilegraph.errors import InputError
 from tilegraph.io.formats.arrays import describe, open_array
 from tilegraph.io.formats.zarr.collections import fields_of, ome_attributes, series_of
+from tilegraph.io.formats.zarr.sharded import quickest
 from tilegraph.io.image import LabelClass, Meta, Source, calibration
 from tilegraph.io.image.axes import UNKNOWN, Axes, resolve
 from tilegraph.io.image.channels import with_colors, with_names
@@ -60,7 +61,8 @@ class ZarrRaster(Raster):
 
     @cached_property
     def _array(self) -> Any:
-        return zarr.open_array(_store(self.path), mode="r", zarr_format=self.format)
+        array = zarr.open_array(_store(self.path), mode="r", zarr_format=self.format)
+        return quickest(self.path, array)
 
 
 def open_zarr_object(node: Any, wanted: str | None, scene: str | int | None = None) -> Source:
