@@ -61,3 +61,26 @@ def test_traced_outlines_ignore_the_tiling(tmp_path):
     assert shapely.equals_exact(tiled, whole).all()
     assert shapely.is_valid(tiled).all()
     assert_array_equal(shapely.total_bounds(tiled), [0, 0, 517, 398])
+
+
+@given(
+    st.tuples(st.integers(1, 9), st.integers(1, 20), st.integers(1, 20)),
+    st.sampled_from([(0.7, 0.3, 0), (0.9, 0.1, 0), (0.6, 0.2, 0.2), (0, 1, 0)]),
+    st.sampled_from([(1, 4, 4), (2, 7, 7), (4, 3, 32)]),
+    st.sampled_from([1, 2, 3]),
+    st.sampled_from(["volume", "video", "two volumes"]),
+)
+def test_volumes_and_time_points_at_any_connectivity(shape, mix, tile, connectivity, kind):
+    stack = {"volume": 2 * shape[0], "video": 1, "two volumes": shape[0]}[kind]
+    values = speckle((2 * shape[0], *shape[1:]), mix)
+    expected = np.zeros(values.shape, int)
+    for first in range(0, len(values), stack):
+        labels = label(values[first : first + stack], connectivity=connectivity)
+        expected[first : first + stack] = np.where(labels, labels + expected.max(), 0)
+
+    engine = Engine(tile=tile, stack=stack if kind == "two volumes" else None)
+    raster = ArrayRaster(values[None])
+    found = find_components(engine, "find", raster, connectivity=connectivity, deep=kind != "video")
+    ids, table = found.number(engine, "ids")
+    assert_array_equal(ids.read_all()[0], expected)
+    assert_array_equal(table[:, AREA], np.bincount(expected.ravel())[1:])

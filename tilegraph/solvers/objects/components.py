@@ -1,86 +1,105 @@
-"""The connected components of one plane, and exact integer sums over each."""
+"""The objects of one plane or volume, and exact integer sums over each."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from tilegraph.jit import inline, kernel
+from tilegraph.jit import kernel
+from tilegraph.solvers.objects.runs import (
+    join_runs,
+    lengths_of,
+    paint_runs,
+    pixels_under,
+    runs_of,
+    values_of,
+)
 
-# The columns of a table of objects. A caller's own sums follow from `SUMS` on.
-FIRST, TOP, LEFT, BOTTOM, RIGHT, AREA, SUMS = range(7)
-_SKIP = 64  # pixels that are passed over together if they are all alike
+# The columns of a table of objects: the number of the first pixel in raster order; the box along
+# depth, then along y and x, each end excluded; and the area. A caller's sums follow from `SUMS` on.
+FIRST, FRONT, BACK, TOP, LEFT, BOTTOM, RIGHT, AREA, SUMS = range(9)
+STARTS = [FRONT, TOP, LEFT]
+STOPS = [BACK, BOTTOM, RIGHT]
 
 
 @dataclass(frozen=True)
 class Objects:
-    """The 4-connected sets of one non-zero value in a plane, in raster order of first pixel.
+    """Sets of pixels in a plane or a volume, numbered from 1 in raster order of first pixel.
 
-    They are held as runs along the rows, so that work on them does not follow the plane's area.
+    They are held as runs along the rows, so that work on them does not follow the image's area.
+
+    >>> objects = Objects.of(np.array([[1, 1, 0, 1], [0, 0, 1, 1]]))
+    >>> objects.table()[:, AREA].tolist()
+    [2, 3]
     """
 
-    shape: tuple[int, ...]
-    runs: np.ndarray  # (run, 3): its row, its first column, and the column after its last
-    labels: np.ndarray  # each run's object, from 1
+    shape: tuple[int, ...]  # (y, x) or (depth, y, x)
+    runs: np.ndarray  # as `runs_of` gives them
+    labels: np.ndarray  # each run's object
     count: int
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Objects":
+    def of(cls, values: np.ndarray, connectivity: int = 1, *, deep: bool = True) -> Objects:
+        """The connected components: the sets of touching pixels of one non-zero value.
+
+        Pixels touch if they differ along at most `connectivity` axes, by one. Without `deep` the
+        planes of a volume are kept apart, as the frames of a video must be.
+        """
         runs = runs_of(values)
-        labels = np.arange(len(runs), dtype=np.int32)
-        count = _join(runs, values[runs[:, 0], runs[:, 1]].astype(np.int64), labels)
+        deep = deep and values.ndim == 3
+        height = values.shape[-2]
+        labels, count = join_runs(runs, values_of(runs, values), height, connectivity, deep=deep)
         return cls(values.shape, runs, labels, count)
 
-    def table(self, origin: tuple[int, int] = (0, 0), width: int = 0) -> np.ndarray:
-        """A row for each: its first pixel's number in an image `width` wide, its box and area."""
+    @classmethod
+    def by_value(cls, values: np.ndarray) -> tuple[Objects, np.ndarray]:
+        """An object for each non-zero value, in however many pieces; and each object's value."""
+        runs = runs_of(values)
+        distinct, firsts, which = np.unique(
+            values_of(runs, values), return_index=True, return_inverse=True
+        )
+        order = np.argsort(firsts)
+        numbers = np.empty(len(order), np.int32)
+        numbers[order] = np.arange(1, len(order) + 1)
+        return cls(values.shape, runs, numbers[which], len(order)), distinct[order]
+
+    def table(self, origin: Sequence[int] = (0, 0), whole: Sequence[int] = (0, 0)) -> np.ndarray:
+        """A row for each object, in an image of the shape `whole` where this part is at `origin`."""
+        front, top, left = (0, *origin)[-3:]
         table = np.zeros((self.count, SUMS), np.int64)
-        _describe(self.runs, self.labels, origin[0], origin[1], width, table)
+        place = (front, top, left)
+        _describe(self.runs, self.labels, self.shape[-2], place, (whole[-2], whole[-1]), table)
         return table
 
     def paint(self, values: np.ndarray, onto: np.ndarray | None = None) -> np.ndarray:
-        """A plane with each object's value; where that is zero, `onto` is left as it is."""
+        """An image with each object's value; where that is zero, `onto` is left as it is."""
         out = np.zeros(self.shape, values.dtype) if onto is None else onto
-        _paint(self.runs, self.labels, _unsigned(values.astype(out.dtype)), _unsigned(out))
+        paint_runs(self.runs, self.labels, values, out)
         return out
 
-    def pixels(self, plane: np.ndarray) -> np.ndarray:
-        """The plane's values under the runs, one run after another."""
-        out = np.empty((self.runs[:, 2] - self.runs[:, 1]).sum(), plane.dtype)
-        _collect(self.runs, _unsigned(np.ascontiguousarray(plane)), _unsigned(out))
-        return out
+    def numbered(self) -> np.ndarray:
+        """An int32 image of the objects' numbers."""
+        return self.paint(np.arange(1, self.count + 1, dtype=np.int32))
+
+    def pixels(self, image: np.ndarray) -> np.ndarray:
+        """The image's values under the runs, one run after another."""
+        return pixels_under(self.runs, image)
 
     def sums(self, columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         """(object, column): the sum over each object of integers that are laid out as `pixels`."""
-        labels = self.labels.repeat(self.runs[:, 2] - self.runs[:, 1])
-        return sums_by_label(labels, self.count, columns)
+        return sums_by_label(self.labels.repeat(lengths_of(self.runs)), self.count, columns)
 
     def moments(self, origin: tuple[int, int]) -> np.ndarray:
-        """(object, 5): the sums of y, x, y y, x x and x y."""
-        y, first, stop = (self.runs + np.array([origin[0], origin[1], origin[1]], np.int64)).T
-        n = stop - first
-        x = n * (first + stop - 1) // 2
-        xx = n * first * (stop - 1) + n * (n - 1) * (2 * n - 1) // 6
-        return sums_by_label(self.labels, self.count, [n * y, x, n * y * y, xx, x * y])
-
-    def sides(self) -> list[np.ndarray]:
-        """The labels along the top, bottom, left and right of the plane."""
-        (height, width), (y, first, stop) = self.shape, self.runs.T
-        rows, columns = np.zeros((2, 1, width), np.int32), np.zeros((2, height), np.int32)
-        for row, on in zip(rows, (y == 0, y == height - 1), strict=True):
-            flat = self.runs[on] * np.array([0, 1, 1], np.int32)
-            Objects(row.shape, flat, self.labels[on], 0).paint(np.arange(1, self.count + 1), row)
-        for column, on in zip(columns, (first == 0, stop == width), strict=True):
-            column[y[on]] = self.labels[on]
-        return [*rows[:, 0], *columns]
-
-
-def runs_of(values: np.ndarray) -> np.ndarray:
-    """The runs of one non-zero value along the rows of a plane, as in `Objects`."""
-    return _runs(_unsigned(np.ascontiguousarray(values)))
-
-
-def _unsigned(values: np.ndarray) -> np.ndarray:
-    return values.view(f"u{values.itemsize}")  # fewer types to compile for
+        """(object, 5): the sums of y, x, y y, x x and x y, in a plane that lies at `origin`."""
+        top, left = origin
+        y, first, stop = (self.runs + np.array([top, left, left], np.int64)).T
+        length = stop - first
+        sum_x = length * (first + stop - 1) // 2
+        sum_xx = length * first * (stop - 1) + length * (length - 1) * (2 * length - 1) // 6
+        by_run = [length * y, sum_x, length * y * y, sum_xx, sum_x * y]
+        return sums_by_label(self.labels, self.count, by_run)
 
 
 def sums_by_label(
@@ -96,107 +115,44 @@ def sums_by_label(
 def merge_rows(table: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """One row for each group of rows that are parts of one object; groups are numbered from 0."""
     order = np.argsort(groups, kind="stable")
-    rows, starts = table[order], np.flatnonzero(np.diff(groups[order], prepend=-1))
-    parts = ((np.minimum, FIRST, BOTTOM), (np.maximum, BOTTOM, AREA), (np.add, AREA, None))
-    return np.hstack([merge.reduceat(rows[:, a:b], starts) for merge, a, b in parts])
-
-
-@inline
-def _root(parents: np.ndarray, label: int) -> int:
-    while parents[label] != label:
-        parents[label] = parents[parents[label]]
-        label = parents[label]
-    return label
-
-
-@kernel
-def _runs(values: np.ndarray) -> np.ndarray:
-    (height, width), most = values.shape, len(values)
-    for y in range(height):
-        row, after = values[y], values[y, 1:]
-        changes = np.uint32(0)
-        for x in range(after.size):
-            changes = np.uint32(changes + (row[x] != after[x]))
-        most += int(changes)
-    runs, edges, count = np.empty((most, 3), np.int32), np.zeros(width + 1, np.int32), 0
-    for y in range(height if width else 0):
-        row, found = values[y], 1
-        for start in range(0, width - 1, _SKIP):
-            here, after, mixed = row[start:], row[start + 1 : start + 1 + _SKIP], False
-            if after.size == _SKIP:
-                for x in range(_SKIP):
-                    mixed |= here[x] != after[x]
-                if not mixed:
-                    continue
-            for x in range(after.size):  # without a branch, which could not be predicted
-                edges[np.uint32(found)] = start + x + 1
-                found += here[x] != after[x]
-        edges[found] = width
-        for n in range(found):
-            runs[count, 0], runs[count, 1], runs[count, 2] = y, edges[n], edges[n + 1]
-            count += row[edges[n]] != 0
-    return runs[:count]
-
-
-@kernel
-def _join(runs: np.ndarray, values: np.ndarray, parents: np.ndarray) -> int:
-    """Turn `parents`, each run its own, into labels; returns their count."""
-    above = 0
-    for n in range(len(runs)):
-        y, first, stop = runs[n, 0] - 1, runs[n, 1], runs[n, 2]
-        while runs[above, 0] < y or (runs[above, 0] == y and runs[above, 2] <= first):
-            above += 1
-        other = above
-        while runs[other, 0] == y and runs[other, 1] < stop:
-            if values[other] == values[n]:
-                a, b = _root(parents, n), _root(parents, other)
-                parents[max(a, b)] = min(a, b)
-            other += 1
-    count = 0
-    for n in range(len(runs)):  # a parent is never later than its child
-        if parents[n] == n:
-            count += 1
-            parents[n] = count
-        else:
-            parents[n] = parents[parents[n]]
-    return count
+    rows = table[order]
+    starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
+    merged = np.add.reduceat(rows, starts)
+    merged[:, [FIRST, *STARTS]] = np.minimum.reduceat(rows[:, [FIRST, *STARTS]], starts)
+    merged[:, STOPS] = np.maximum.reduceat(rows[:, STOPS], starts)
+    return merged
 
 
 @kernel
 def _describe(
-    runs: np.ndarray, labels: np.ndarray, top: int, left: int, width: int, table: np.ndarray
+    runs: np.ndarray,
+    labels: np.ndarray,
+    height: int,
+    origin: tuple[int, int, int],
+    whole: tuple[int, int],
+    table: np.ndarray,
 ) -> None:
-    for run in range(len(runs)):
-        n, y, first, stop = labels[run] - 1, top + runs[run, 0], runs[run, 1], runs[run, 2]
-        if table[n, AREA] == 0:
-            table[n, FIRST], table[n, TOP], table[n, LEFT] = (
-                y * width + left + first,
-                y,
-                left + first,
-            )
-        table[n, LEFT] = min(table[n, LEFT], left + first)
-        table[n, RIGHT] = max(table[n, RIGHT], left + stop)
-        table[n, BOTTOM] = y + 1
-        table[n, AREA] += stop - first
-
-
-@kernel
-def _paint(runs: np.ndarray, labels: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    plane, top, left = origin
+    plane_start = 0
     for n in range(len(runs)):
-        value = values[labels[n] - 1]
-        if value:
-            out[runs[n, 0], runs[n, 1] : runs[n, 2]] = value
-
-
-@kernel
-def _collect(runs: np.ndarray, plane: np.ndarray, out: np.ndarray) -> None:
-    at = 0
-    for n in range(len(runs)):
-        row = plane[runs[n, 0], runs[n, 1] : runs[n, 2]]
-        target = out[at:]
-        for x in range(row.size):
-            target[x] = row[x]
-        at += row.size
+        while runs[n, 0] >= plane_start + height:
+            plane_start += height
+            plane += 1
+        y = top + runs[n, 0] - plane_start
+        first = left + runs[n, 1]
+        stop = left + runs[n, 2]
+        k = np.uint32(labels[n] - 1)
+        if table[k, AREA] == 0:
+            table[k, FIRST] = (plane * whole[0] + y) * whole[1] + first
+            table[k, FRONT] = plane
+            table[k, TOP] = y
+            table[k, LEFT] = first
+        table[k, BACK] = plane + 1
+        table[k, TOP] = min(table[k, TOP], y)
+        table[k, BOTTOM] = max(table[k, BOTTOM], y + 1)
+        table[k, LEFT] = min(table[k, LEFT], first)
+        table[k, RIGHT] = max(table[k, RIGHT], stop)
+        table[k, AREA] += stop - first
 
 
 @kernel
