@@ -4,9 +4,11 @@ import os
 import re
 import shutil
 import tempfile
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, cast
 from urllib.parse import urlsplit
@@ -16,24 +18,50 @@ from tilegraph.io.storage.flushing import flush
 from tilegraph.io.storage.receipts import issue_receipt
 
 PARTIAL = ".partial"  # the suffix of a file still being written, ours or zarr's
+_REPLACE_TRIES = 20 if os.name == "nt" else 1  # Windows refuses while a reader has the file open
+_REPLACE_SECONDS = 0.05  # between tries
+_known: ContextVar[tuple[Path, ...]] = ContextVar("known", default=())
 
 
 def as_path(place: Any) -> Path:
-    """An absolute path, since workers have their own working folder; a `UPath` for a URL."""
+    """An absolute path, since workers have their own working folder; a `UPath` for a URL.
+
+    A `UPath` keeps its storage options, and so does every path that is derived from the result.
+    """
     text = str(place) if hasattr(place, "storage_options") else os.fsdecode(place)
     if "://" not in text or text.startswith("file://"):
         return Path(os.path.abspath(os.path.expanduser(text.removeprefix("file://"))))
     from upath import UPath
 
+    if isinstance(place, str):
+        place = next((known for known in _known.get() if str(known) == text), place)
     options = dict(getattr(place, "storage_options", {}))
-    if not text.startswith(("http://", "https://")):
-        options["use_listings_cache"] = False  # other processes write here too
     try:
+        if text.startswith(("http://", "https://")):
+            from tilegraph.io.storage.http import get_client
+
+            options.setdefault("get_client", get_client)
+        else:
+            options["use_listings_cache"] = False  # other processes write here too
         path = UPath(text, **options)
         path.fs  # noqa: B018 - fails now if the protocol's package is missing
     except (ValueError, ImportError) as error:
         raise InputError(f"{text}: {error}") from error
     return cast(Path, path)
+
+
+@contextmanager
+def keeping_options(paths: Iterable[Path]) -> Iterator[None]:
+    """Within the block, the text of one of these URLs gets its storage options back.
+
+    A video names the file that its sound comes from as text, since that is stored in the work
+    folder, where credentials must not go.
+    """
+    token = _known.set(tuple(paths))
+    try:
+        yield
+    finally:
+        _known.reset(token)
 
 
 def as_path_beside(file: Path, place: str) -> Path:
@@ -85,7 +113,7 @@ def _drafting(path: Path) -> Iterator[Path]:
     try:
         yield draft
         if is_local(path):
-            draft.replace(path)
+            _replace(draft, path)
         else:
             cast(Any, path).fs.put_file(str(draft), cast(Any, path).path)
     except BaseException:
@@ -93,6 +121,15 @@ def _drafting(path: Path) -> Iterator[Path]:
         raise
     if not is_local(path):
         draft.unlink()
+
+
+def _replace(file: Path, target: Path) -> None:
+    for _ in range(_REPLACE_TRIES - 1):
+        try:
+            return os.replace(file, target)
+        except PermissionError:
+            time.sleep(_REPLACE_SECONDS)
+    os.replace(file, target)
 
 
 def is_draft(name: str) -> bool:
@@ -150,6 +187,6 @@ def move(file: Path, target: Path) -> None:
     """Make `target` this file, at once. An object is copied: the caller deletes the original."""
     if is_local(file):
         target.parent.mkdir(parents=True, exist_ok=True)
-        file.replace(target)
+        _replace(file, target)
     else:
         cast(Any, file).fs.cp_file(cast(Any, file).path, cast(Any, target).path)
