@@ -21,7 +21,7 @@ STEPS = {
     "tissue": Entry("histology.tissue"),
     "nuclei": Entry("histology.nuclei"),
     "measure": Entry("scoring.measure"),
-    "report": Entry("scoring.report"),
+    "report": Entry("report.report"),
     "convert": Entry("convert", "Change format, with a pyramid."),
     "kmeans": Entry(
         "segmentation.kmeans", "Split an image or video into K classes, coarse to fine."

@@ -122,3 +122,5 @@ class Step(Generic[P]):
     """A parameter that the command takes before IN, as in `morph dilate IN OUT`."""
     opener: Callable[[Any], Source] | None = None
     """Opens the input, if that is not an image."""
+    prepare: Callable[[Context, P], bool] | None = None
+    """Runs ahead of the step before this one, to narrow its work. True skips that step."""

@@ -26,6 +26,13 @@ log = logging.getLogger("tilegraph")
 class Outputs(Protocol):
     """The run's output. The name `""` is the output itself, when that is one image."""
 
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The release, input, options and parameters that the output is made from."""
+
+    def earlier(self, name: str) -> Path | None:
+        """That part of the finished output which this run replaces, if that was other work."""
+
     def place(self, name: str, meta: Meta) -> Out: ...
 
     def save(self, engine: Engine, name: str, image: Image) -> Image: ...
@@ -74,6 +81,11 @@ class Context:
         """The run's figures. Put here too what was estimated, such as the noise."""
         return self.findings.summary
 
+    @property
+    def step_name(self) -> str:
+        """As in the recipe."""
+        return self.engine.prefix.rstrip("/")
+
     @cached_property
     def pyramid(self) -> Pyramid:
         return Pyramid(self.engine, self.image)
@@ -91,8 +103,7 @@ class Context:
 
     def require(self, kind: type[T], step: str) -> T:
         if kind not in self.findings.products:
-            name = self.engine.prefix.rstrip("/")
-            raise InputError(f"recipe: the step [{name}] needs a [{step}] step before it")
+            raise InputError(f"recipe: the step [{self.step_name}] needs a [{step}] step before it")
         return self.findings.products[kind]
 
     def out(self, meta: Meta, name: str = "") -> Out:

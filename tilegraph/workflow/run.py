@@ -115,15 +115,20 @@ class Run:
         writes_video = publisher.destination.layout.path.suffix.lower() in VIDEO
         if (image.meta.video or {}).get("sound") and not writes_video:
             findings.warn("The sound is left out: only .mp4 and .mkv hold it.")
-        for stage in self.recipe.stages:
+        context_of = partial(self._context, engine, publisher, findings)
+        stages = self.recipe.stages
+        for stage, following in zip(stages, [*stages[1:], None], strict=True):
             started = time.perf_counter()
-            image = self._run_stage(stage, engine, image, publisher, findings)
+            spared = False
+            if following and following.step.prepare:
+                spared = following.step.prepare(context_of(following, image), following.params)
+            if not spared:
+                image = self._run_stage(stage, context_of(stage, image), publisher)
             findings.timings[stage.name] = _seconds_since(started)
 
-    def _run_stage(
-        self, stage: Stage, engine: Engine, image: Image, publisher: Publisher, findings: Findings
-    ) -> Image:
-        """Returns the image for the next stage."""
+    def _context(
+        self, engine: Engine, publisher: Publisher, findings: Findings, stage: Stage, image: Image
+    ) -> Context:
         needs = needs_of(stage, image.meta, findings.input_name)
         choose_tile = partial(tile_for, image.meta, needs, self.options, self.compute)
         tile = publisher.destination.tile(stage.name, choose_tile)
@@ -132,15 +137,17 @@ class Run:
         fitting = int(memory // task_bytes(image.meta.shape, tile, needs))
         engine.runner.at_once = max(fitting, 1) if fitting < self.compute.cores else None
 
-        last = stage is self.recipe.stages[-1]
-        final = last and not self.recipe.folder
-        context = Context(engine.scoped(stage.name, tile), image, findings, publisher, final)
+        final = stage is self.recipe.stages[-1] and not self.recipe.folder
+        return Context(engine.scoped(stage.name, tile), image, findings, publisher, final)
+
+    def _run_stage(self, stage: Stage, context: Context, publisher: Publisher) -> Image:
+        """Returns the image for the next stage."""
         result = run_step(stage.step, stage.params, context)
-        if final:
-            publisher.save(context.engine, MAIN, result or image)
-        elif last and result:
+        if context.final:
+            publisher.save(context.engine, MAIN, result or context.image)
+        elif result and stage is self.recipe.stages[-1]:
             publisher.save(context.engine, "result.ome.zarr", result)
-        return result or image
+        return result or context.image
 
     def _check_folder_unchanged(
         self, source: Any, opened: Source, destination: Destination

@@ -153,7 +153,7 @@ def test_the_cmu_epidermis_is_separate_nuclei_and_the_label_is_not_copied(data, 
     pictures = [base64.b64decode(text) for text in re.findall(r'base64,([^"]*)', page)]
     sizes = {Image.open(io.BytesIO(picture)).size for picture in pictures}
     assert sizes == {(1110, 1484), (384, 384), (599, 800)}  # overview, crops and density
-    assert len(list(result.path.iterdir())) == 6
+    assert len(list(result.path.glob("[!.]*"))) == 6
 
 
 @pytest.mark.parametrize("name", ["6_2", "22_2"])

@@ -35,6 +35,20 @@ def trace(
 
     Each id must be 4-connected. Staircases are smoothed to within one pixel of the level.
     """
+    labels, exact = trace_exactly(engine, name, ids, factor, shape)
+    return labels, smoothed(exact, factor)
+
+
+def smoothed(exact: np.ndarray, factor: int) -> np.ndarray:
+    """Polygons without the staircases of pixels `factor` wide, wherever they stay valid."""
+    smooth = shapely.simplify(exact, 0.75 * factor)
+    return np.where(shapely.is_valid(smooth), smooth, exact)
+
+
+def trace_exactly(
+    engine: Engine, name: str, ids: Raster, factor: int, shape: Triple
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `trace`, but along the very edges of the pixels."""
 
     def corners(tile: Tile, block: np.ndarray) -> np.ndarray:
         # A tile owns the points at the top left of its pixels, and those on the image's far edges.
@@ -49,6 +63,5 @@ def trace(
 
     found = engine.gather(name, corners, [ids], halo=(0, 1, 1), where=ids.touches)
     labels, exact = polygons(np.concatenate([np.zeros((0, 5), int), *(part for _, part in found)]))
-    exact = shapely.transform(exact, lambda xy: np.minimum(xy * factor, (shape[2], shape[1])))
-    smooth = shapely.simplify(exact, 0.75 * factor)
-    return labels, np.where(shapely.is_valid(smooth), smooth, exact)
+    far_corner = shape[2], shape[1]
+    return labels, shapely.transform(exact, lambda xy: np.minimum(xy * factor, far_corner))

@@ -3,6 +3,7 @@
 Three later passes read the ids. Nuclei cover little of a slide, so their runs are small.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,11 @@ import numpy as np
 from tilegraph.engine import Grid, Shelf, Tile
 from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region, Triple
-from tilegraph.solvers.objects.components import Objects
+from tilegraph.solvers.objects.runs import paint_runs
+
+OUTSIDE = np.uint32(2**32 - 1)
+"""Stands for a nucleus outside the regions. It has no id, but no other cell may grow into it."""
+_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # odd, and with evenly mixed bits
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Runs:
 
     @classmethod
     def in_tile(cls, runs: np.ndarray, ids: np.ndarray, region: Region) -> "Runs":
-        """From `runs_of` a block over `region`, with its planes laid one below the other."""
+        """From `runs_of` a block over `region`."""
         plane, row = np.divmod(runs[:, 0], region.shape[1])
         depth, top, left = region.start
         places = [plane + depth, row + top, runs[:, 1] + left, runs[:, 2] + left]
@@ -38,21 +43,38 @@ class Runs:
         inside = (plane >= front) & (plane < back) & (row >= top) & (row < bottom)
         return Runs(places, self.ids).where(inside & (places[2] < places[3]))
 
+    def checksum(self) -> int:
+        """Modulo 2**64, the checksums of any parts of an image add up to that of the whole.
+
+        Each run adds a hash of its end and takes away one of its start, so cuts cancel out.
+        """
+        plane, row, first, stop = self.places.astype(np.uint64)
+        line = _hashed(_hashed(_hashed(self.ids.astype(np.uint64)) + plane) + row)
+        return int((_hashed(line + stop) - _hashed(line + first)).sum())
+
     def paint(
         self, values: np.ndarray, region: Region, onto: np.ndarray | None = None
     ) -> np.ndarray:
         """A (depth, y, x) block over `region`, which holds the runs, with a value for each run."""
-        (front, top, left), (depth, height, width) = region.start, region.shape
+        front, top, left = region.start
+        height = region.shape[1]
         plane, row, first, stop = self.places
         runs = np.stack([(plane - front) * height + row - top, first - left, stop - left], 1)
         numbers = np.arange(1, len(runs) + 1, dtype=np.int32)
-        stacked = Objects((depth * height, width), runs, numbers, len(runs))
-        canvas = None if onto is None else onto.reshape(stacked.shape)
-        return stacked.paint(values, canvas).reshape(region.shape)
+        block = np.zeros(region.shape, values.dtype) if onto is None else onto
+        paint_runs(runs, numbers, values, block)
+        return block
+
+
+def _hashed(values: np.ndarray) -> np.ndarray:
+    for _ in range(2):
+        values = values * _SCRAMBLE
+        values ^= values >> np.uint64(32)
+    return values
 
 
 class IdRuns(Raster):
-    """One pass puts each tile's runs, and then names the tiles that it filled.
+    """One pass calls `put` for each tile, and the driver then hands the results to `finish`.
 
     The runs within `margin` of a tile's edge are stored apart too, so that reading a halo does not
     unpack the neighbours whole.
@@ -67,8 +89,12 @@ class IdRuns(Raster):
         self._grid = grid
         self._margin = margin
         self._filled = np.zeros(len(grid), bool)
+        self.checksum = 0  # of the ids, for any tiling
 
-    def put(self, tile: Tile, runs: Runs) -> None:
+    def put(self, tile: Tile, runs: Runs) -> int | None:
+        """Returns the tile's checksum, or None if it has no runs."""
+        if not len(runs.ids):
+            return None
         core = self._core(tile.write)
         plane, row, first, stop = runs.places
         starts_inside = (plane >= core.start[0]) & (row >= core.start[1]) & (first >= core.start[2])
@@ -76,18 +102,23 @@ class IdRuns(Raster):
         edge = runs.where(~(starts_inside & stops_inside))
         self._shelf.put(2 * tile.index, (runs.places, runs.ids))
         self._shelf.put(2 * tile.index + 1, (edge.places, edge.ids))
+        return runs.where(runs.ids != OUTSIDE).checksum()
 
-    def set_filled(self, tiles: list[int]) -> None:
-        self._filled[tiles] = True
+    def finish(self, checksums: Mapping[int, int | None]) -> None:
+        filled = {index: value for index, value in checksums.items() if value is not None}
+        self._filled[list(filled)] = True
+        self.checksum = sum(filled.values()) % 2**64
 
-    def runs_in(self, region: Region) -> Runs:
+    def runs_in(self, region: Region, *, outside: bool = False) -> Runs:
+        """With `outside`, those of the nuclei outside the regions too."""
         parts = [Runs(np.zeros((4, 0), np.int32), np.zeros(0, np.uint32))]
         for index in self._grid.overlapping(region):
             if self._filled[index]:
                 edge_only = not (region & self._core(self._grid.at(index).write)).size
                 parts.append(Runs(*self._shelf.get(2 * index + edge_only)).cut_to(region))
         places = np.hstack([part.places for part in parts])
-        return Runs(places, np.concatenate([part.ids for part in parts]))
+        runs = Runs(places, np.concatenate([part.ids for part in parts]))
+        return runs if outside else runs.where(runs.ids != OUTSIDE)
 
     def touches(self, region: Region) -> bool:
         return bool(self._filled.reshape(self._grid.counts)[self._grid.span(region)].any())

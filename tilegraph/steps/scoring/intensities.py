@@ -1,9 +1,9 @@
-"""Sum each quantity over each nucleus, and sort the rows into a table that ignores the tiling.
+"""Sum each quantity over each nucleus and its ring, and sort the sums into the table's strips.
 
-The table is cut into strips. A strip holds the nuclei that start in a fixed range of the image's
-rows, so their ids follow one another. No task holds more than a row of tiles.
+No task holds more than a row of tiles, and the driver holds only the cells that cross a tile's edge.
 """
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
@@ -11,41 +11,64 @@ from typing import Any
 import numpy as np
 
 from tilegraph.engine import Engine, Shelf, Tile
+from tilegraph.io.image import Meta
+from tilegraph.io.image.raster import Raster
+from tilegraph.region import Triple
 from tilegraph.solvers.objects.components import FIRST, sums_by_label
-from tilegraph.solvers.scoring.cells import labelled_pixels
-from tilegraph.steps.histology.found_tissue import read_where
-from tilegraph.steps.scoring.nucleus_table import Rows
+from tilegraph.solvers.scoring.cells import Spacing, compartment_pixels, grow_cells, growth_halo
+from tilegraph.steps.histology.found_tissue import Tissue, read_where
+from tilegraph.steps.scoring.id_runs import OUTSIDE, IdRuns
+from tilegraph.steps.scoring.nucleus_table import Rows, Table
 from tilegraph.steps.scoring.numbering import Numbered
-from tilegraph.steps.scoring.readout import Quantities, Readout
+from tilegraph.steps.scoring.readout import Readout
 
 _STRIP = 512  # rows; on the widest slides a strip then holds about 100,000 nuclei
 
 
 @dataclass(frozen=True)
-class Table:
-    """Every nucleus's row, in storage. Tasks may hold it."""
+class Growth:
+    """How cells grow from their nuclei. Tasks may hold it."""
 
-    quantities: Quantities
-    shelf: Shelf
-    strips: dict[int, int]  # each strip that has a nucleus, in order, with its first id
+    reach: float  # in pixels
+    spacing: Spacing
+    mask: Raster  # the tissue, at full resolution: glass would dilute a ring's stain
 
-    def rows(self, strip: int) -> Rows:
-        return Rows(*self.shelf.get(strip))
+    @classmethod
+    def of(cls, ring_um: float, tissue: Tissue, meta: Meta) -> "Growth":
+        """A ring that is asked for is at least a pixel wide."""
+        reach = max(ring_um / tissue.mpp, 1) if ring_um else 0
+        between_planes = (
+            meta.slice_um / tissue.mpp if meta.slices > 1 and meta.slice_um else math.inf
+        )
+        return cls(reach, (between_planes, 1, 1), tissue.mask_at(0))
+
+    @property
+    def halo(self) -> Triple:
+        return growth_halo(self.reach, self.spacing)
+
+    def cells(self, ids: IdRuns, tile: Tile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ids near a tile that has `halo`, in order; and its nuclei and cells, by rank of id."""
+        runs = ids.runs_in(tile.read, outside=True)
+        near, positions = np.unique(runs.ids, return_inverse=True)
+        nuclei = runs.paint(positions.astype(np.int32) + 1, tile.read)
+        return near, tile.crop(nuclei), tile.crop(grow_cells(nuclei, self.reach, self.spacing))
 
 
 def measure_intensities(
-    engine: Engine, numbered: Numbered, readout: Readout, shelf: Shelf
+    engine: Engine, numbered: Numbered, readout: Readout, growth: Growth, shelf: Shelf
 ) -> Table:
     """The table, which is put on `shelf`. Each part of the image is decoded once at most."""
-    runs = numbered.runs
+    ids = numbered.ids
     by_tile = engine.shelf("sums")
-    summer = _Summer(numbered, readout, by_tile)
-    notes = dict(engine.gather("sums", summer, runs.shape, where=runs.touches))
-    bands = _bands(notes, across=engine.grid(runs.shape).counts[2])
-    strips: dict[int, int] = {}
-    for first_ids in engine.each("table", _Sorter(by_tile, shelf, runs.shape[2]), bands):
-        strips.update(first_ids)
-    return Table(readout.quantities, shelf, dict(sorted(strips.items())))
+    summer = _Summer(numbered, readout, growth, by_tile)
+    notes = dict(engine.gather("sums", summer, ids.shape, halo=growth.halo, where=ids.touches))
+    bands = _bands(notes, across=engine.grid(ids.shape).counts[2])
+    sorter = _Sorter(by_tile, shelf, ids.shape[2])
+    strips = sorted(strip for band in engine.each("table", sorter, bands) for strip in band)
+    first_ids = {strip: first_id for strip, first_id, _ in strips}
+    return Table(
+        readout.quantities, shelf, first_ids, {strip: digest for strip, _, digest in strips}
+    )
 
 
 def _strips_of(shapes: np.ndarray, width: int) -> np.ndarray:
@@ -61,30 +84,34 @@ class _Summer:
 
     numbered: Numbered
     readout: Readout
+    growth: Growth
     shelf: Shelf
 
     def __call__(self, tile: Tile) -> dict[str, Any]:
         ids, sums = self._sums(tile)
-        own_ids, shapes, pieces = self.numbered.shapes.get(tile.index)
-        own = np.isin(ids, own_ids)
-        self.shelf.put(tile.index, Rows(ids[own], shapes, pieces, sums[own]).arrays())
-        return {
-            "strips": np.unique(_strips_of(shapes, self.numbered.runs.shape[2])).tolist(),
-            "id_range": own_ids[[0, -1]].tolist() if len(own_ids) else [],
-            "stray_ids": ids[~own],
-            "stray_sums": sums[~own],
-        }
+        strays = (ids != OUTSIDE) & sums.any((1, 2))
+        note: dict[str, Any] = {"strips": []}
+        if self.numbered.ids.touches(tile.write):
+            own_ids, shapes, pieces = self.numbered.shapes.get(tile.index)
+            own = np.isin(ids, own_ids)
+            strays &= ~own
+            rows = Rows(ids[own], shapes, pieces, sums[own, 0], sums[own, 1])
+            self.shelf.put(tile.index, rows.arrays())
+            note["strips"] = np.unique(_strips_of(shapes, self.numbered.ids.shape[2])).tolist()
+            note["id_range"] = own_ids[:1].tolist() + own_ids[-1:].tolist()
+        return note | {"stray_ids": ids[strays], "stray_sums": sums[strays]}
 
     def _sums(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-        """The ids that meet the tile, in order, and their sums within it."""
-        runs = self.numbered.runs.runs_in(tile.write)
-        ids, positions = np.unique(runs.ids, return_inverse=True)
-        labels = runs.paint(positions.astype(np.int32) + 1, tile.write)
-        block = read_where(self.readout.image, tile.write, labels.max(0))
-        labels, pixels = labelled_pixels(labels, block)
-        counts = np.bincount(labels, minlength=len(ids) + 1)[1:]
-        totals = sums_by_label(labels, len(ids), self.readout.convert(pixels))
-        return ids.astype(np.int64), np.column_stack([counts, totals])
+        """The ids near the tile, and their sums within it as (id, nucleus or ring, column)."""
+        ids, nuclei, cells = self.growth.cells(self.numbered.ids, tile)
+        block = read_where(self.readout.image, tile.write, cells.max(0))
+        mask = self.growth.mask.read(tile.write)[0]
+        compartments, pixels = compartment_pixels(nuclei, cells, mask, block)
+        count = 2 * len(ids)
+        sizes = np.bincount(compartments, minlength=count + 1)[1:]
+        totals = sums_by_label(compartments, count, self.readout.convert(pixels))
+        sums = np.column_stack([sizes, totals])
+        return ids.astype(np.int64), sums.reshape(len(ids), 2, sums.shape[1])
 
 
 @dataclass(frozen=True)
@@ -125,16 +152,17 @@ class _Sorter:
     by_strip: Shelf
     width: int  # of the image
 
-    def __call__(self, band: _Band) -> dict[int, int]:
-        """Shelve the band's strips; returns the first id of each."""
+    def __call__(self, band: _Band) -> list[tuple[int, int, str]]:
+        """Shelve the band's strips; returns the number, first id and digest of each."""
         rows = Rows.joined([Rows(*self.by_tile.get(index)) for index in band.tiles])
         here = np.isin(band.stray_ids, rows.ids)
         positions = np.searchsorted(rows.ids, band.stray_ids[here])
-        np.add.at(rows.sums, positions, band.stray_sums[here])
+        np.add.at(rows.nucleus, positions, band.stray_sums[here, 0])
+        np.add.at(rows.ring, positions, band.stray_sums[here, 1])
         strips = _strips_of(rows.shapes, self.width)
-        first_ids = {}
+        shelved = []
         for strip in band.strips:
             part = rows.where(strips == strip)
-            self.by_strip.put(strip, part.arrays())
-            first_ids[strip] = int(part.ids[0])
-        return first_ids
+            self.by_strip.put(Table.key(strip), part.arrays())
+            shelved.append((strip, int(part.ids[0]), part.digest()))
+        return shelved

@@ -1,35 +1,66 @@
-"""`measure`: the slide's label images, its table of nuclei, its outlines and its figures."""
+"""`measure`: the slide's label images, its tables of nuclei and regions, outlines and figures."""
 
 import itertools
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from tilegraph.engine.sizing import Needs
 from tilegraph.io.documents.annotations import write_features
 from tilegraph.io.image import Image, Meta
-from tilegraph.steps.base import Params, Step
+from tilegraph.solvers.scoring.grades import checked_thresholds
+from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.steps.context import Context
+from tilegraph.steps.histology.brightfield import ASSUMED_MPP
 from tilegraph.steps.histology.found_nuclei import Nuclei
 from tilegraph.steps.histology.found_tissue import Tissue
+from tilegraph.steps.histology.search_area import SearchArea
 from tilegraph.steps.inputs.label_images import label_meta
-from tilegraph.steps.objects.outlines import trace
+from tilegraph.steps.objects.outlines import smoothed, trace_exactly
+from tilegraph.steps.scoring import outlines, rescoring
 from tilegraph.steps.scoring.classes import CLASSES, paint_classes
-from tilegraph.steps.scoring.intensities import measure_intensities
-from tilegraph.steps.scoring.numbering import number_nuclei
-from tilegraph.steps.scoring.outlines import nucleus_features, tissue_features
-from tilegraph.steps.scoring.pieces import Pieces, find_pieces
+from tilegraph.steps.scoring.figures import Figures, Reckoner, write_region_table
+from tilegraph.steps.scoring.intensities import Growth, measure_intensities
+from tilegraph.steps.scoring.lattice import Lattice, Spread, survey_lattice
+from tilegraph.steps.scoring.numbering import Pieces, find_pieces, number_nuclei
 from tilegraph.steps.scoring.readout import stain_readout
-from tilegraph.steps.scoring.scores import Scorer, Scores, score_nuclei
+from tilegraph.steps.scoring.region_files import Outlined
+from tilegraph.steps.scoring.regions import Regions, open_regions, tissue_to_search
+from tilegraph.steps.scoring.rescoring import Measurements
+from tilegraph.steps.scoring.scores import Compartment, Counts, Grades, Scorer, score_nuclei
 
-_IDS = "nuclei.ome.zarr"
 _CLASSES = "classes.ome.zarr"
+_FINEST_MPP = 0.05  # micrometres; a finer pixel size is not believed
 
 
 class MeasureParams(Params):
+    earlier_defaults: ClassVar = {"0.1.0": {"ring_um": 0}}
+
+    regions: InputFile | None = Field(
+        None, description="Annotations or a label image: find nuclei within them, and score each."
+    )
+    dab: Annotated[tuple[float, ...] | None, BeforeValidator(checked_thresholds)] = Field(
+        None,
+        description="T, the optical density of DAB from which a cell is positive; or T1,T2,T3 for "
+        "1+, 2+ and 3+. Default: 0.15,0.4,0.6, and more DAB than half the haematoxylin.",
+    )
+    compartment: Compartment = Field(
+        "nucleus", description="Where DAB is judged: the nucleus, the ring round it, or both."
+    )
+    ring_um: float = Field(3, ge=0, le=20, description="How far a cell reaches past its nucleus.")
+    hotspot_nuclei: int = Field(
+        500, ge=1, le=1_000_000, description="The fewest nuclei in the field of the hotspot."
+    )
     outlines: bool = Field(False, description="Put each nucleus's outline in the GeoJSON too.")
+
+    @model_validator(mode="after")
+    def _check_ring(self) -> Self:
+        if self.compartment == "ring" and not self.ring_um:
+            raise ValueError("--compartment ring needs a --ring-um above 0")
+        return self
 
 
 @dataclass(frozen=True)
@@ -37,66 +68,165 @@ class Measured:
     """What the report shows."""
 
     classes: Image
-    ids: Image
-    scores: Scores
+    measurements: Measurements
+    scorer: Scorer
+    growth: Growth
+    grades: Grades
+    counts: Counts
+    spread: Spread
+    regions: list[Outlined]
+    region_figures: list[Figures]  # the rows of regions.csv
+
+
+@dataclass(frozen=True)
+class _Start:
+    """What is settled before the nuclei are sought."""
+
+    regions: Regions | None
+    outlines: list[Outlined]  # of the regions
+    made_from: str
+    recalled: Measurements | None
+    summary_keys: set[str]  # those that there are so far
+    warning_count: int
+
+
+def prepare(context: Context, params: MeasureParams) -> bool:
+    """Before the step `nuclei`: confine it to the regions. True if it need not run at all."""
+    products = context.findings.products
+    if Tissue not in products or Nuclei in products:
+        return False
+    start = _start(context, params, recall=True)
+    context.provide(start)
+    if start.recalled:
+        context.summary.update(start.recalled.summary)
+        for warning in start.recalled.warnings:
+            context.warn(warning)
+    elif start.regions:
+        tissue = products[Tissue]
+        context.provide(SearchArea(tissue_to_search(context.engine, tissue, start.regions)))
+    return start.recalled is not None
 
 
 def measure(context: Context, params: MeasureParams) -> None:
     engine, meta = context.engine, context.meta
     tissue = context.require(Tissue, "tissue")
-    nuclei = context.require(Nuclei, "nuclei")
-    id_meta = label_meta(meta, {})
-    class_meta = label_meta(meta, CLASSES)
-
+    start = context.findings.products.pop(_Start, None) or _start(context, params, recall=False)
     pieces = find_pieces(engine, tissue, meta.shape)
-    numbered = number_nuclei(engine, nuclei, pieces, meta.shape, context.out(id_meta, _IDS))
-    readout = stain_readout(tissue, nuclei)
-    table = measure_intensities(engine, numbered, readout, engine.shelf("table"))
-    scorer = Scorer(table, nuclei.stains, tissue.mpp if tissue.mpp_known else None)
-    scores = score_nuclei(
-        engine, scorer, meta, tissue.mpp, len(pieces.areas), context.file("nuclei.csv")
+    growth = Growth.of(params.ring_um, tissue, meta)
+    measurements = start.recalled or _measure_nuclei(context, start, pieces, growth)
+    rescoring.remember(context, measurements, start.made_from)
+
+    scorer = _scorer(context, params, measurements, start.regions)
+    lattice = Lattice.over(meta, tissue.mpp, engine.shelf("lattice"))
+    csv = context.file("nuclei.csv")
+    grades, counts = score_nuclei(engine, scorer, lattice, len(pieces.areas), csv)
+    hotspot_nuclei = params.hotspot_nuclei if scorer.graded else None
+    spread = survey_lattice(engine, lattice, list(scorer.table.strips), hotspot_nuclei)
+    classes = _save_images(context, tissue, measurements, grades)
+
+    measured = Measured(
+        classes, measurements, scorer, growth, grades, counts, spread, start.outlines, []
     )
-    context.summary.update(_summary(scores, pieces, tissue, nuclei))
-
-    _, outlines = trace(engine, "trace", pieces.ids, pieces.factor, meta.shape)
-    annotations = tissue_features(outlines, context.summary["pieces"])
-    detections = nucleus_features(engine, scorer, numbered.runs) if params.outlines else ()
-    write_features(context.file("annotations.geojson"), itertools.chain(annotations, detections))
-
-    out = context.out(class_meta, _CLASSES)
-    painted = paint_classes(engine, tissue.mask_at(0), numbered.runs, scores.verdicts, out)
-    classes = context.save(_CLASSES, Image(class_meta, (painted,)))
-    ids = context.save(_IDS, Image(id_meta, (numbered.ids,)))
-    context.provide(Measured(classes, ids, scores))
+    tissue_outlines = _trace_pieces(context, pieces)
+    _write_figures(context, measured, pieces, tissue_outlines)
+    tissue_outlines = smoothed(tissue_outlines, pieces.factor)
+    _write_annotations(context, measured, tissue_outlines, nuclei_too=params.outlines)
+    context.provide(measured)
 
 
-def _summary(scores: Scores, pieces: Pieces, tissue: Tissue, nuclei: Nuclei) -> dict[str, Any]:
-    by_piece = [
-        {
-            "id": piece,
-            "area": area,
-            "tissue_mm2": tissue.mm2(area),
-            **_figures(scores.by_piece[piece], nuclei),
-        }
-        for piece, area in enumerate(pieces.areas, 1)
-    ]
-    return {**_figures(scores.by_piece.sum(0), nuclei), "pieces": by_piece}
+def _start(context: Context, params: MeasureParams, *, recall: bool) -> _Start:
+    regions, drawn = open_regions(context, params.regions) if params.regions else (None, [])
+    made_from = rescoring.made_from(
+        context, ring_um=float(params.ring_um), places=regions.digest() if regions else None
+    )
+    recalled = rescoring.recall(context, made_from) if recall else None
+    warning_count = len(context.findings.warnings)
+    return _Start(regions, drawn, made_from, recalled, set(context.summary), warning_count)
 
 
-def _figures(counts: np.ndarray, nuclei: Nuclei) -> dict[str, Any]:
-    """From the numbers of negative and of positive nuclei; None for what does not apply."""
-    total = int(counts.sum())
-    positive = int(counts[1])
-    ihc = nuclei.stains.kind == "ihc"
-    return {
-        "nuclei": total if nuclei.marks else None,
-        "positive": positive if ihc and nuclei.marks else None,
-        "positive_fraction": positive / total if ihc and total else None,
+def _measure_nuclei(
+    context: Context, start: _Start, pieces: Pieces, growth: Growth
+) -> Measurements:
+    engine = context.engine
+    nuclei = context.require(Nuclei, "nuclei")
+    readout = stain_readout(context.require(Tissue, "tissue"), nuclei)
+    numbered = number_nuclei(engine, nuclei, start.regions, pieces, context.meta.shape, growth.halo)
+    table = measure_intensities(engine, numbered, readout, growth, rescoring.table_shelf(context))
+    summary = {
+        key: value for key, value in context.summary.items() if key not in start.summary_keys
     }
+    warnings = context.findings.warnings[start.warning_count :]
+    return Measurements(numbered.ids, table, nuclei.marks is not None, summary, warnings)
+
+
+def _scorer(
+    context: Context, params: MeasureParams, measurements: Measurements, regions: Regions | None
+) -> Scorer:
+    tissue = context.require(Tissue, "tissue")
+    mpp = tissue.mpp if tissue.mpp_known else None
+    place = context.meta.place
+    scorer = Scorer(measurements.table, regions, params.dab, params.compartment, mpp, place)
+    if not scorer.graded and (params.dab or params.compartment != "nucleus"):
+        context.warn(
+            "No DAB was recognised, so no cell is graded. If the slide has DAB, give --stain ihc."
+        )
+    return scorer
+
+
+def _save_images(context: Context, tissue: Tissue, found: Measurements, grades: Grades) -> Image:
+    """Save the ids and the classes; returns the classes."""
+    context.save(rescoring.IDS, Image(label_meta(context.meta, {}), (found.ids,)))
+    meta = label_meta(context.meta, CLASSES)
+    out = context.out(meta, _CLASSES)
+    painted = paint_classes(context.engine, tissue.mask_at(0), found.ids, grades, out)
+    return context.save(_CLASSES, Image(meta, (painted,)))
+
+
+def _trace_pieces(context: Context, pieces: Pieces) -> np.ndarray:
+    _, exact = trace_exactly(context.engine, "trace", pieces.ids, pieces.factor, context.meta.shape)
+    return exact
+
+
+def _write_figures(
+    context: Context, measured: Measured, pieces: Pieces, tissue_outlines: np.ndarray
+) -> None:
+    """Fill the summary, and write regions.csv if there are regions."""
+    scorer, hotspot = measured.scorer, measured.spread.hotspot
+    reckoner = Reckoner(measured.measurements.searched, scorer.graded, scorer.mpp)
+    context.summary.update(reckoner.of_slide(measured.counts, pieces.areas))
+    context.summary["hotspot"] = hotspot.figures(scorer.place.origin) if hotspot else None
+    if measured.regions:
+        rows = reckoner.of_regions(
+            context.engine, measured.counts, measured.regions, tissue_outlines
+        )
+        write_region_table(context.file("regions.csv"), rows)
+        measured.region_figures.extend(rows)
+
+
+def _write_annotations(
+    context: Context, measured: Measured, tissue_outlines: np.ndarray, *, nuclei_too: bool
+) -> None:
+    drawn = [*outlines.piece_outlines(tissue_outlines), *measured.regions]
+    figures: list[Any] = [
+        *context.summary["pieces"],
+        *measured.region_figures[: len(measured.regions)],
+    ]
+    if hotspot := measured.spread.hotspot:
+        drawn.append(outlines.hotspot_outline(hotspot.place))
+        figures.append(context.summary["hotspot"])
+    lines = iter(outlines.annotation_features(drawn, figures, measured.scorer.place))
+    if nuclei_too:
+        ids = measured.measurements.ids
+        lines = itertools.chain(
+            lines, outlines.nucleus_features(context.engine, measured.scorer, ids)
+        )
+    write_features(context.file("annotations.geojson"), lines)
 
 
 def needs(meta: Meta, params: MeasureParams) -> Needs:
-    return Needs(memory=70, output=5, scratch=0.2, arrays=4)
+    mpp = min(meta.mpp) if meta.mpp else ASSUMED_MPP
+    reach = math.ceil(params.ring_um / max(mpp, _FINEST_MPP))
+    return Needs((0, reach, reach), memory=70, output=5, scratch=0.3, arrays=4)
 
 
-STEP = Step(MeasureParams, measure, needs, kind="analysis", folder=True)
+STEP = Step(MeasureParams, measure, needs, kind="analysis", folder=True, prepare=prepare)

@@ -1,10 +1,12 @@
 """A row for each nucleus: the integer sums that tiles add up, and the figures made from them."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
+from tilegraph.engine import Shelf
 from tilegraph.solvers.objects.components import AREA, SUMS
 from tilegraph.steps.scoring.readout import Quantities
 
@@ -30,13 +32,14 @@ class Rows:
     ids: np.ndarray
     shapes: np.ndarray  # a table of objects, followed by the sums Y to XY
     pieces: np.ndarray  # the piece of tissue under each one's first pixel
-    sums: np.ndarray  # (row, 1 + quantity): its pixels, then the sum of each quantity
+    nucleus: np.ndarray  # (row, 1 + quantity): its pixels, then the sum of each quantity
+    ring: np.ndarray  # the same for the rest of its cell
 
     @classmethod
     def empty(cls, quantities: Quantities) -> "Rows":
         numbers = np.zeros(0, np.int64)
         sums = np.zeros((0, 1 + len(quantities.names)), np.int64)
-        return cls(numbers, np.zeros((0, XY + 1), np.int64), numbers, sums)
+        return cls(numbers, np.zeros((0, XY + 1), np.int64), numbers, sums, sums)
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
@@ -50,6 +53,30 @@ class Rows:
 
     def where(self, chosen: np.ndarray) -> "Rows":
         return Rows(*(array[chosen] for array in self.arrays()))
+
+    def digest(self) -> str:
+        return hashlib.sha256(b"".join(array.tobytes() for array in self.arrays())).hexdigest()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Every nucleus's row, in storage, cut into strips that ignore the tiling. Tasks may hold it.
+
+    A strip holds the nuclei that start in a fixed range of the image's rows, so their ids follow
+    one another.
+    """
+
+    quantities: Quantities
+    shelf: Shelf
+    strips: dict[int, int]  # each strip that has a nucleus, in order, with its first id
+    digests: dict[int, str]  # of each strip's rows
+
+    @staticmethod
+    def key(strip: int) -> str:
+        return f"strip-{strip}"
+
+    def rows(self, strip: int) -> Rows:
+        return Rows(*self.shelf.get(self.key(strip)))
 
 
 def centres(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,40 +1,69 @@
-"""Number the nuclei 1..N in raster order of first pixel, and write the image of their ids."""
+"""Number the pieces of tissue and the nuclei, each 1..N in raster order of first pixel."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from tilegraph.engine import Engine, Out, Shelf, Tile
+from tilegraph.engine import Engine, Shelf, Tile
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Constant
-from tilegraph.region import Triple
-from tilegraph.solvers.objects.components import AREA, FIRST, Objects
+from tilegraph.region import Region, Triple
+from tilegraph.solvers.objects.components import AREA, FIRST, SUMS, Objects
 from tilegraph.steps.histology.found_nuclei import Nuclei
-from tilegraph.steps.objects.components import Resolver, find_components
-from tilegraph.steps.scoring.id_runs import IdRuns, Runs
-from tilegraph.steps.scoring.pieces import Pieces
+from tilegraph.steps.histology.found_tissue import Tissue, full_pixels
+from tilegraph.steps.objects.components import Resolver, find_components, summing
+from tilegraph.steps.scoring.id_runs import OUTSIDE, IdRuns, Runs
+from tilegraph.steps.scoring.nucleus_table import centres
+from tilegraph.steps.scoring.regions import Regions
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The connected pieces of a slide's tissue."""
+
+    ids: Raster  # from 1, on the level of the tissue's mask
+    factor: int  # full-resolution pixels along the side of one of that level
+    areas: list[int]  # in full-resolution pixels, in order of id
+
+    def under(self, region: Region, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The piece at each of these full-resolution pixels, which lie in `region`."""
+        coarse = region.coarser(self.factor)
+        _, top, left = coarse.start
+        return self.ids.read(coarse)[0, 0, y // self.factor - top, x // self.factor - left]
+
+
+def find_pieces(engine: Engine, tissue: Tissue, shape: Triple) -> Pieces:
+    area = summing(partial(full_pixels, level=tissue.level, shape=shape))
+    ids, table = find_components(engine, "pieces", tissue.mask, area).number(engine, "piece-ids")
+    return Pieces(ids, 2**tissue.level, table[:, SUMS:].sum(1).tolist())
 
 
 @dataclass(frozen=True)
 class Numbered:
-    ids: Raster  # as written to the output
-    runs: IdRuns  # the same, for later passes
-    shapes: Shelf  # by tile: the ids, shapes and pieces of the nuclei that start in it
+    ids: IdRuns
+    shapes: (
+        Shelf  # for each tile that has runs: ids, shapes and pieces of the nuclei that start in it
+    )
 
 
 def number_nuclei(
-    engine: Engine, nuclei: Nuclei, pieces: Pieces, shape: Triple, out: Out
+    engine: Engine,
+    nuclei: Nuclei,
+    regions: Regions | None,
+    pieces: Pieces,
+    shape: Triple,
+    halo: Triple,
 ) -> Numbered:
+    """`halo` is that with which the ids will be read."""
     marks = nuclei.marks or Constant(shape, 0, np.uint16)
-    found = find_components(engine, "nuclei", marks, _moments, _Counts(nuclei.least_area))
-    runs = IdRuns(engine.shelf("runs"), engine.grid(shape), (0, 0, 0))
-    shapes = engine.shelf("shapes")
-    painter = _IdPainter(found.resolver, pieces, runs, shapes)
-    (ids,), filled = engine.map_many(
-        "ids", painter, [marks], [out], where=marks.touches, given=found.given
-    )
-    runs.set_filled(list(filled))
-    return Numbered(ids, runs, shapes)
+    counts = _Counts(nuclei.least_area, regions)
+    found = find_components(engine, "nuclei", marks, _moments, counts)
+    ids = IdRuns(engine.shelf("runs"), engine.grid(shape), halo)
+    numbered = Numbered(ids, engine.shelf("shapes"))
+    shelver = _Shelver(found.resolver, counts, pieces, numbered)
+    ids.finish(dict(engine.gather("ids", shelver, [marks], where=marks.touches, given=found.given)))
+    return numbered
 
 
 def _moments(tile: Tile, objects: Objects) -> np.ndarray:
@@ -43,34 +72,39 @@ def _moments(tile: Tile, objects: Objects) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Counts:
-    """Which objects count as nuclei."""
+    """Which whole objects count: those that are no crumbs, and whose centre lies in a region."""
 
     least_area: float  # in pixels
+    regions: Regions | None
+
+    def is_nucleus(self, shapes: np.ndarray) -> np.ndarray:
+        return shapes[:, AREA] >= self.least_area
 
     def __call__(self, shapes: np.ndarray) -> np.ndarray:
-        return shapes[:, AREA] >= self.least_area
+        counts = self.is_nucleus(shapes)
+        if self.regions and len(shapes):
+            counts &= self.regions.hold(*centres(shapes))
+        return counts
 
 
 @dataclass(frozen=True)
-class _IdPainter:
+class _Shelver:
     resolver: Resolver
+    counts: _Counts
     pieces: Pieces
-    runs: IdRuns
-    shapes: Shelf
+    numbered: Numbered
 
-    def __call__(
-        self, tile: Tile, marks: np.ndarray
-    ) -> tuple[list[np.ndarray | None], bool | None]:
-        """The tile's ids, and True if it holds any."""
+    def __call__(self, tile: Tile, marks: np.ndarray) -> int | None:
+        """Shelve the tile's runs and shapes; returns what `IdRuns.put` does."""
         local = self.resolver(tile, marks)
-        if not local.ids.any():
-            return [None], None
-        run_ids = local.ids[local.objects.labels - 1]
-        self.runs.put(
-            tile, Runs.in_tile(local.objects.runs, run_ids, tile.write).where(run_ids > 0)
-        )
+        is_nucleus = self.counts.is_nucleus(local.table)
+        if not is_nucleus.any():
+            return None
         shapes = local.table[local.owned]
-        y, x = np.divmod(shapes[:, FIRST], self.runs.shape[2])
+        y, x = np.divmod(shapes[:, FIRST], self.numbered.ids.shape[2])
         pieces = self.pieces.under(tile.write, y, x)
-        self.shapes.put(tile.index, (local.ids[local.owned], shapes, pieces))
-        return [local.paint(local.ids)], True
+        self.numbered.shapes.put(tile.index, (local.ids[local.owned], shapes, pieces))
+        objects = local.objects.labels - 1
+        ids = np.where(local.ids > 0, local.ids, OUTSIDE)
+        runs = Runs.in_tile(local.objects.runs, ids[objects], tile.write)
+        return self.numbered.ids.put(tile, runs.where(is_nucleus[objects]))

@@ -1,37 +1,71 @@
-"""The features of annotations.geojson: the pieces of tissue, and each nucleus if asked."""
+"""The features of annotations.geojson: tissue, regions, the hotspot, and each nucleus if asked."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import shapely
 
 from tilegraph.engine import Engine, Shelf
 from tilegraph.io.documents.annotations import features
 from tilegraph.io.image import LabelClass
+from tilegraph.io.image.place import Place
 from tilegraph.region import Region
-from tilegraph.solvers.objects.components import AREA, BOTTOM, LEFT, RIGHT, TOP
+from tilegraph.solvers.objects.components import BOTTOM, LEFT, RIGHT, TOP
 from tilegraph.solvers.objects.outlines import find_corners, polygons
-from tilegraph.steps.scoring.classes import CLASSES, NUCLEUS, POSITIVE, TISSUE
+from tilegraph.steps.scoring.classes import CLASSES, GRADE_CLASSES, NUCLEUS, POSITIVE, TISSUE
 from tilegraph.steps.scoring.id_runs import IdRuns
 from tilegraph.steps.scoring.nucleus_table import Rows
+from tilegraph.steps.scoring.region_files import Outlined
 from tilegraph.steps.scoring.scores import Scorer
 
-_NEGATIVE = LabelClass("Negative", CLASSES[NUCLEUS].color)
+HOTSPOT = LabelClass("Hotspot", (255, 0, 200))
 _TRACED_AT_ONCE = 4096  # columns of a strip
+_NOT_MEASUREMENTS = {"x", "y", "class", "piece", "level", "name", "region", "region_class"}
+
+Figures = Mapping[str, Any]
 
 
-def tissue_features(outlines: np.ndarray, pieces: Sequence[Mapping[str, Any]]) -> list[str]:
-    """Each piece of tissue as an annotation, with its figures."""
+def annotation_features(
+    outlines: Sequence[Outlined], figures: Sequence[Figures], place: Place
+) -> list[str]:
+    """Each outline as an annotation, with its figures as QuPath's measurements."""
+    shown = [pair for pair in zip(outlines, figures, strict=True) if not pair[0].geometry.is_empty]
+    geometries = np.array([_single(outline.geometry) for outline, _ in shown], object)
     extras = [
-        {"name": f"Piece {piece['id']}", "measurements": _measurements(piece, but=("id",))}
-        for piece in pieces
+        {"name": outline.name, "measurements": _measurements(about, but="id")}
+        for outline, about in shown
     ]
-    return features(outlines, "annotation", [CLASSES[TISSUE]] * len(pieces), extras)
+    kinds = [outline.kind for outline, _ in shown]
+    return features(place.outward(geometries), "annotation", kinds, extras)
 
 
-def _measurements(figures: Mapping[str, Any], but: Sequence[str]) -> dict[str, Any]:
-    return {key: value for key, value in figures.items() if value is not None and key not in but}
+def piece_outlines(geometries: np.ndarray) -> list[Outlined]:
+    return [Outlined(f"Piece {n}", CLASSES[TISSUE], shape) for n, shape in enumerate(geometries, 1)]
+
+
+def hotspot_outline(place: Region) -> Outlined:
+    (_, top, left), (_, bottom, right) = place.start, place.stop
+    return Outlined(HOTSPOT.name, HOTSPOT, shapely.box(left, top, right, bottom))
+
+
+def _single(geometry: shapely.Geometry) -> shapely.Geometry:
+    parts = shapely.get_parts(geometry)
+    return parts[0] if len(parts) == 1 else geometry
+
+
+def _measurements(figures: Figures, but: str = "") -> dict[str, Any]:
+    """QuPath takes numbers alone, and fails on a null."""
+    return {
+        key: value
+        for key, value in figures.items()
+        if key != but
+        and key not in _NOT_MEASUREMENTS
+        and value is not None
+        and math.isfinite(value)
+    }
 
 
 def nucleus_features(engine: Engine, scorer: Scorer, ids: IdRuns) -> Iterator[str]:
@@ -53,17 +87,31 @@ class _Tracer:
         groups = rows.shapes[:, LEFT] // _TRACED_AT_ONCE
         lines = np.empty(len(rows.ids), object)
         for group in np.unique(groups):
-            lines[groups == group] = self._features(rows.where(groups == group))
+            some = rows.where(groups == group)
+            outlines = self.scorer.place.outward(self._polygons(some))
+            lines[groups == group] = features(
+                outlines, "detection", self._classes(some), self._extras(some)
+            )
         self.texts.put(strip, ",\n".join(lines))
 
-    def _features(self, rows: Rows) -> list[str]:
-        negative = _NEGATIVE if self.scorer.table.quantities.has_dab else CLASSES[NUCLEUS]
-        classes = [CLASSES[POSITIVE] if yes else negative for yes in self.scorer.positive(rows)]
-        extras = [
-            {"measurements": {"id": number, "area": area}}
-            for number, area in zip(rows.ids.tolist(), rows.shapes[:, AREA].tolist(), strict=True)
-        ]
-        return features(self._polygons(rows), "detection", classes, extras)
+    def _classes(self, rows: Rows) -> list[LabelClass]:
+        """With three thresholds they are the grades, from which QuPath works out an H-score."""
+        if not self.scorer.graded:
+            return [CLASSES[NUCLEUS]] * len(rows.ids)
+        by_grade = [GRADE_CLASSES[0], *[CLASSES[POSITIVE]] * 3]
+        if len(self.scorer.thresholds or ()) == 3:
+            by_grade = GRADE_CLASSES
+        return [by_grade[grade] for grade in self.scorer.grades(rows)]
+
+    def _extras(self, rows: Rows) -> Iterator[dict[str, Any]]:
+        digits = self.scorer.digits
+        columns = {
+            name: column.round(digits.get(name, 0)).tolist()
+            for name, column in self.scorer.columns(rows).items()
+            if name not in _NOT_MEASUREMENTS
+        }
+        for values in zip(*columns.values(), strict=True):
+            yield {"measurements": _measurements(dict(zip(columns, values, strict=True)))}
 
     def _polygons(self, rows: Rows) -> np.ndarray:
         top, left = (rows.shapes[:, [TOP, LEFT]].min(0) - 1).tolist()

@@ -1,65 +1,110 @@
-"""Judge each nucleus, write nuclei.csv, and count the nuclei by piece and by place."""
+"""Grade each cell, write nuclei.csv, and count the cells of each grade by piece and by region."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from tilegraph.engine import Engine, Shelf
-from tilegraph.io.documents.tables import csv_lines, write_csv
-from tilegraph.io.image import Meta
-from tilegraph.solvers.histology.stains import Stains
-from tilegraph.solvers.objects.components import FIRST
-from tilegraph.steps.scoring.intensities import Table
+from tilegraph.io.documents.tables import Texts, csv_lines, write_csv
+from tilegraph.io.image.place import Place
+from tilegraph.solvers.scoring.grades import GRADES, grade_cells, mean_dab
+from tilegraph.steps.scoring.lattice import Lattice
 from tilegraph.steps.scoring.nucleus_table import (
     MEAN_DIGITS,
     SHAPE_DIGITS,
     Rows,
+    Table,
+    centres,
     mean_columns,
     shape_columns,
 )
+from tilegraph.steps.scoring.regions import Regions
 
-_DENSITY_CELLS = 160  # the most cells across the map of density
-_DENSITY_UM = 50  # the least side of a cell: several nuclei wide
+Compartment = Literal["nucleus", "ring", "cell"]
+HISTOGRAM_STEP = 0.01  # optical density
+_HISTOGRAM_BINS = 300  # the last holds all that is darker
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """From rows of the table to the columns of nuclei.csv. Tasks may hold it."""
+    """From rows of the table to grades, and to the columns of nuclei.csv. Tasks may hold it."""
 
     table: Table
-    stains: Stains
+    regions: Regions | None
+    thresholds: tuple[float, ...] | None  # as the user gave them
+    compartment: Compartment
     mpp: float | None  # if it is known
+    place: Place
 
-    def positive(self, rows: Rows) -> np.ndarray:
-        return self.stains.positive(rows.sums[:, 1:].T, rows.sums[:, 0])
-
-    def columns(self, rows: Rows) -> dict[str, np.ndarray]:
-        quantities = self.table.quantities
-        negative = "negative" if quantities.has_dab else "nucleus"
-        return {
-            "id": rows.ids,
-            **shape_columns(rows.shapes, self.mpp),
-            **mean_columns(rows.sums, quantities),
-            "class": np.where(self.positive(rows), "positive", negative),
-            "piece": rows.pieces,
-        }
+    @property
+    def graded(self) -> bool:
+        return self.table.quantities.has_dab
 
     @property
     def digits(self) -> dict[str, int]:
-        return SHAPE_DIGITS | dict.fromkeys(self.table.quantities.names, MEAN_DIGITS)
+        """The decimals of each column that has any."""
+        names = self.table.quantities.names
+        return SHAPE_DIGITS | dict.fromkeys([*names, *map(_in_ring, names)], MEAN_DIGITS)
+
+    def judged(self, rows: Rows) -> np.ndarray:
+        """The sums over the compartment in which DAB is judged."""
+        if self.compartment == "cell":
+            return rows.nucleus + rows.ring
+        return rows.ring if self.compartment == "ring" else rows.nucleus
+
+    def grades(self, rows: Rows) -> np.ndarray:
+        if not self.graded:
+            return np.zeros(len(rows.ids), np.uint8)
+        return grade_cells(self.judged(rows), self.thresholds)
+
+    def columns(self, rows: Rows, region: np.ndarray | None = None) -> dict[str, Any]:
+        """`region` is each nucleus's smallest region, if it has one."""
+        quantities = self.table.quantities
+        grades = self.grades(rows)
+        shapes = shape_columns(rows.shapes, self.mpp)
+        shapes["x"] += self.place.origin.x
+        shapes["y"] += self.place.origin.y
+        region = np.full(len(grades), -1) if region is None else region
+        names, classes = self.region_texts()
+        ring = mean_columns(rows.ring, quantities)
+        return {
+            "id": rows.ids,
+            **shapes,
+            **mean_columns(rows.nucleus, quantities),
+            "class": np.where(grades, "positive", "negative" if self.graded else "nucleus"),
+            "piece": rows.pieces,
+            "region": Texts(names, region),
+            "region_class": Texts(classes, region),
+            "grade": grades if self.graded else np.full(len(grades), np.nan),
+            "ring_area": rows.ring[:, 0],
+            **{_in_ring(name): means for name, means in ring.items()},
+        }
+
+    def region_texts(self) -> tuple[list[str], list[str]]:
+        """Each region's name and class. Both lists end in an empty text, for the region -1."""
+        if not self.regions:
+            return [""], [""]
+        classes = [self.regions.classes[position].name for position in self.regions.class_of]
+        return [*self.regions.names, ""], [*classes, ""]
+
+
+def _in_ring(name: str) -> str:
+    return f"ring_{name}"
 
 
 @dataclass(frozen=True)
-class Verdicts:
-    """Whether each nucleus is positive, in storage. Tasks may hold it."""
+class Grades:
+    """The grade of every nucleus, in storage. Tasks may hold it."""
 
     shelf: Shelf
     strips: dict[int, int]  # as in `Table`
 
     def of(self, ids: np.ndarray) -> np.ndarray:
+        """For ids that lie near one another, since every strip between them is read."""
+        if not len(ids):
+            return np.zeros(0, np.uint8)
         first_ids = list(self.strips.values())
         start, stop = np.searchsorted(first_ids, [ids.min(), ids.max()], side="right")
         parts = [self.shelf.get(strip) for strip in list(self.strips)[start - 1 : stop]]
@@ -67,49 +112,72 @@ class Verdicts:
 
 
 @dataclass(frozen=True)
-class Scores:
-    verdicts: Verdicts
-    by_piece: np.ndarray  # (piece, 2): negative and positive nuclei; row 0 is off the tissue
-    density: np.ndarray  # nuclei in each square cell
-    cell: int  # its side in pixels
+class Counts:
+    """Numbers of nuclei. Each array has a column for each grade."""
+
+    by_piece: np.ndarray  # row 0 is for nuclei off the tissue
+    by_region: np.ndarray
+    by_class: np.ndarray
+    by_dab: np.ndarray  # a histogram, in steps of `HISTOGRAM_STEP`
 
 
 def score_nuclei(
-    engine: Engine, scorer: Scorer, meta: Meta, mpp: float, piece_count: int, path: Path
-) -> Scores:
-    """Write nuclei.csv at `path`. Workers make its text, which the driver only copies."""
-    table = scorer.table
-    cell = math.ceil(max(max(meta.shape) / _DENSITY_CELLS, _DENSITY_UM / mpp))
-    scores = Scores(
-        Verdicts(engine.shelf("verdicts"), table.strips),
-        np.zeros((piece_count + 1, 2), int),
-        np.zeros((math.ceil(meta.height / cell), math.ceil(meta.width / cell)), int),
-        cell,
+    engine: Engine, scorer: Scorer, lattice: Lattice, piece_count: int, path: Path
+) -> tuple[Grades, Counts]:
+    """Write nuclei.csv at `path`, and fill the lattice. The driver only copies the workers' text."""
+    table, regions = scorer.table, scorer.regions
+    grades = Grades(engine.shelf("grades"), table.strips)
+    counts = Counts(
+        by_piece=np.zeros((piece_count + 1, GRADES), np.int64),
+        by_region=np.zeros((len(regions.names) if regions else 0, GRADES), np.int64),
+        by_class=np.zeros((len(regions.classes) if regions else 0, GRADES), np.int64),
+        by_dab=np.zeros((_HISTOGRAM_BINS, GRADES), np.int64),
     )
     texts = engine.shelf("csv")
-    task = _StripScorer(scorer, texts, scores.verdicts.shelf, meta.width, cell)
-    for keys, counts in engine.each("scores", task, list(table.strips)):
-        piece, positive, row, column = keys.T
-        np.add.at(scores.by_piece, (piece, positive), counts)
-        np.add.at(scores.density, (row, column), counts)
+    task = _StripScorer(scorer, lattice, grades.shelf, texts)
+    for tallies in engine.each("scores", task, list(table.strips)):
+        for name, (entries, numbers) in tallies.items():
+            getattr(counts, name).flat[entries] += numbers
     header = scorer.columns(Rows.empty(table.quantities))
-    write_csv(path, header, map(texts.get, table.strips))
-    return scores
+    names, classes = scorer.region_texts()
+    write_csv(path, header, map(texts.get, table.strips), names + classes)
+    return grades, counts
 
 
 @dataclass(frozen=True)
 class _StripScorer:
     scorer: Scorer
+    lattice: Lattice
+    grades: Shelf
     texts: Shelf
-    verdicts: Shelf
-    width: int
-    cell: int
 
-    def __call__(self, strip: int) -> Any:
-        rows = self.scorer.table.rows(strip)
-        positive = self.scorer.positive(rows)
-        self.verdicts.put(strip, positive)
-        self.texts.put(strip, csv_lines(self.scorer.columns(rows), self.scorer.digits))
-        y, x = np.divmod(rows.shapes[:, FIRST], self.width)
-        keys = np.stack([rows.pieces, positive, y // self.cell, x // self.cell], 1)
-        return np.unique(keys, axis=0, return_counts=True)
+    def __call__(self, strip: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Shelve the strip's grades and text; returns what it adds to each array of `Counts`."""
+        scorer = self.scorer
+        rows = scorer.table.rows(strip)
+        grades = scorer.grades(rows)
+        x, y = centres(rows.shapes)
+        tallies = {"by_piece": _tally(rows.pieces, grades)}
+        smallest = None
+        if scorer.regions:
+            found = scorer.regions.membership(x, y)
+            smallest = found.smallest
+            tallies["by_region"] = _tally(found.region_pairs[1], grades[found.region_pairs[0]])
+            tallies["by_class"] = _tally(found.class_pairs[1], grades[found.class_pairs[0]])
+        if scorer.graded:
+            tallies["by_dab"] = _tally(_histogram_bins(scorer.judged(rows)), grades)
+        self.grades.put(strip, grades)
+        self.lattice.put(strip, x, y, grades > 0)
+        self.texts.put(strip, csv_lines(scorer.columns(rows, smallest), scorer.digits))
+        return tallies
+
+
+def _tally(groups: np.ndarray, grades: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat positions in a (group, grade) array that occur, and how often."""
+    entries, numbers = np.unique(groups.astype(np.int64) * GRADES + grades, return_counts=True)
+    return entries, numbers
+
+
+def _histogram_bins(sums: np.ndarray) -> np.ndarray:
+    steps = (np.nan_to_num(mean_dab(sums)) / HISTOGRAM_STEP).round(6)  # 0.29 / 0.01 is 28.99...
+    return np.minimum(steps, _HISTOGRAM_BINS - 1).astype(np.int64)

@@ -135,6 +135,13 @@ class Destination:
             self._places[name] = final if self._goes_in_place(name) else self.staged(name)
         return self._places[name]
 
+    def earlier(self, name: str) -> Path | None:
+        """That part of the output being replaced. None if it is this very work, to be made anew."""
+        record = self.layout.record()
+        if record and name in record["files"] and self._request.difference(record):
+            return self.layout.locate(name)
+        return None
+
     def staged(self, name: str) -> Path:
         return self.layout.staging / self.layout.entry(name)
 

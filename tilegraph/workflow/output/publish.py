@@ -25,6 +25,13 @@ class Publisher:
         self._cores = cores
         self._images: dict[str, Image] = {}
 
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return self.destination.provenance
+
+    def earlier(self, name: str) -> Path | None:
+        return self.destination.earlier(name)
+
     def file(self, name: str) -> Path:
         return self.destination.claim(name)
 

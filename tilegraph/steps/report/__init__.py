@@ -1,0 +1,1 @@
+"""The page on which a slide's result is checked by eye."""
