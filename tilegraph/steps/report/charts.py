@@ -34,7 +34,7 @@ def density_map(spread: Spread, meta: Meta, mpp: float, *, known: bool) -> dict[
     if not spread.counts.any():
         return None
     blurred, nearby = _blurred(spread, meta, spread.counts[0], _DENSITY_BLUR_UM / mpp)
-    density = blurred / (spread.side * (mpp if known else 1)) ** 2 * 1e6
+    density = blurred / meta.frames / (spread.side * (mpp if known else 1)) ** 2 * 1e6
     top = _round_up(density.max())
     colours = _coloured(density / top, _DENSITY_COLOURS)
     colours[nearby < _NEAR] = 255

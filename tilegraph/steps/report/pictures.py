@@ -29,12 +29,13 @@ _JPEG_QUALITY = 88
 _LONGEST_BAR = 0.25  # of the picture's width
 
 
-def overview(slide: Raster, classes: Raster) -> Layers:
-    """The whole of one coarse level, tinted by class."""
-    tints = classes.read_all()[0, 0]
+def overview(slide: Raster, classes: Raster, plane: int) -> Layers:
+    """A whole plane of one coarse level, tinted by class."""
+    whole = Region((plane, 0, 0), (plane + 1, *slide.shape[1:]))
+    tints = classes.read(whole)[0, 0]
     tints[_rims(tints > 0)] = _TISSUE_BORDER
     palette = [*CLASSES.values(), CLASSES[TISSUE]]
-    return _photo(slide.read_all()), _overlay(tints, palette, _OVERVIEW_OPACITY)
+    return _photo(slide.read(whole)), _overlay(tints, palette, _OVERVIEW_OPACITY)
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ class CropPainter:
         return [*nuclei, *[_CELL_LINE] * self.with_cells, CLASSES[TISSUE]]
 
     def __call__(self, place: Region) -> Layers:
-        whole = Region.of(self.ids.shape)
+        _, height, width = self.ids.shape
+        whole = Region((place.start[0], 0, 0), (place.stop[0], height, width))
         tile = Tile(0, place, place.grown(self.growth.halo) & whole, whole)
         ids, nuclei, cells = self.growth.cells(self.ids, tile)
         counted = np.append(False, ids != OUTSIDE)  # by rank of id, as nuclei and cells are

@@ -44,7 +44,8 @@ def report(context: Context, params: ReportParams) -> None:
         outlines.append(hotspot_outline(spread.hotspot.place))
         places.append(_hotspot_crop(spread.hotspot.place, meta))
     painter = _crop_painter(tissue, measured)
-    overview, *drawn = _draw(context, tissue, measured, painter, places)
+    plane = int(measured.counts.by_plane.sum(1).argmax())  # the one with the most nuclei
+    overview, *drawn = _draw(context, tissue, measured, painter, places, plane)
     crops = [
         _view(place, outlines, meta, measured) | {"layers": layers}
         for place, layers in zip(places, drawn, strict=True)
@@ -58,6 +59,7 @@ def report(context: Context, params: ReportParams) -> None:
         findings=context.findings,
         summary=context.summary,
         scorer=scorer,
+        plane=divmod(plane, meta.slices),
         whole=_view(Region.of(meta.shape), outlines, meta, measured) | {"layers": overview},
         hotspot=hotspot,
         crops=crops,
@@ -89,13 +91,16 @@ def _draw(
     measured: Measured,
     painter: pictures.CropPainter,
     places: list[Region],
+    plane: int,
 ) -> list[pictures.Layers]:
     """The overview and then each crop, drawn by the workers."""
     level = tissue.slide.level_within(_OVERVIEW)
     overview = partial(pictures.overview, tissue.slide.level(level), measured.classes.levels[level])
 
     def draw(place: Region | None) -> pictures.Layers:
-        return painter(place) if place else overview()
+        if place is None:
+            return overview(plane)
+        return painter(Region((plane, *place.start[1:]), (plane + 1, *place.stop[1:])))
 
     return list(context.engine.each("pictures", draw, [None, *places]))
 
@@ -117,8 +122,8 @@ def _view(
     """What the page needs to show a picture of `place`, and to mark it on the overview."""
     _, top, left = place.start
     _, height, width = place.shape
-    x = left + measured.scorer.place.origin.x
-    y = top + measured.scorer.place.origin.y
+    x = left + meta.origin.x
+    y = top + meta.origin.y
     return {
         "caption": f"x {x} to {x + width}, y {y} to {y + height}",
         "box": (left, top, width, height),

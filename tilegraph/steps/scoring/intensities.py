@@ -13,10 +13,11 @@ import numpy as np
 from tilegraph.engine import Engine, Shelf, Tile
 from tilegraph.io.image import Meta
 from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.views import OnePlane
 from tilegraph.region import Triple
 from tilegraph.solvers.objects.components import FIRST, sums_by_label
 from tilegraph.solvers.scoring.cells import Spacing, compartment_pixels, grow_cells, growth_halo
-from tilegraph.steps.histology.found_tissue import Tissue, read_where
+from tilegraph.steps.histology.found_tissue import Tissue
 from tilegraph.steps.scoring.id_runs import OUTSIDE, IdRuns
 from tilegraph.steps.scoring.nucleus_table import Rows, Table
 from tilegraph.steps.scoring.numbering import Numbered
@@ -40,7 +41,9 @@ class Growth:
         between_planes = (
             meta.slice_um / tissue.mpp if meta.slices > 1 and meta.slice_um else math.inf
         )
-        return cls(reach, (between_planes, 1, 1), tissue.mask_at(0))
+        mask = tissue.mask_at(0)
+        on_every_plane = OnePlane(mask, meta.shape[0]) if meta.shape[0] > 1 else mask
+        return cls(reach, (between_planes, 1, 1), on_every_plane)
 
     @property
     def halo(self) -> Triple:
@@ -104,7 +107,7 @@ class _Summer:
     def _sums(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
         """The ids near the tile, and their sums within it as (id, nucleus or ring, column)."""
         ids, nuclei, cells = self.growth.cells(self.numbered.ids, tile)
-        block = read_where(self.readout.image, tile.write, cells.max(0))
+        block = self.readout.read(tile.write, cells)
         mask = self.growth.mask.read(tile.write)[0]
         compartments, pixels = compartment_pixels(nuclei, cells, mask, block)
         count = 2 * len(ids)

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from tilegraph.engine.sizing import Needs
 from tilegraph.io.documents.annotations import write_features
 from tilegraph.io.image import Image, Meta
+from tilegraph.io.image.raster import Raster
 from tilegraph.solvers.scoring.grades import checked_thresholds
 from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.steps.context import Context
@@ -26,7 +27,7 @@ from tilegraph.steps.scoring.figures import Figures, Reckoner, write_region_tabl
 from tilegraph.steps.scoring.intensities import Growth, measure_intensities
 from tilegraph.steps.scoring.lattice import Lattice, Spread, survey_lattice
 from tilegraph.steps.scoring.numbering import Pieces, find_pieces, number_nuclei
-from tilegraph.steps.scoring.readout import stain_readout
+from tilegraph.steps.scoring.readout import readout_of
 from tilegraph.steps.scoring.region_files import Outlined
 from tilegraph.steps.scoring.regions import Regions, open_regions, tissue_to_search
 from tilegraph.steps.scoring.rescoring import Measurements
@@ -122,7 +123,7 @@ def measure(context: Context, params: MeasureParams) -> None:
     grades, counts = score_nuclei(engine, scorer, lattice, len(pieces.areas), csv)
     hotspot_nuclei = params.hotspot_nuclei if scorer.graded else None
     spread = survey_lattice(engine, lattice, list(scorer.table.strips), hotspot_nuclei)
-    classes = _save_images(context, tissue, measurements, grades)
+    classes = _save_images(context, growth.mask, measurements, grades)
 
     measured = Measured(
         classes, measurements, scorer, growth, grades, counts, spread, start.outlines, []
@@ -149,8 +150,8 @@ def _measure_nuclei(
 ) -> Measurements:
     engine = context.engine
     nuclei = context.require(Nuclei, "nuclei")
-    readout = stain_readout(context.require(Tissue, "tissue"), nuclei)
-    numbered = number_nuclei(engine, nuclei, start.regions, pieces, context.meta.shape, growth.halo)
+    readout = readout_of(context)
+    numbered = number_nuclei(engine, nuclei, start.regions, pieces, context.meta, growth.halo)
     table = measure_intensities(engine, numbered, readout, growth, rescoring.table_shelf(context))
     summary = {
         key: value for key, value in context.summary.items() if key not in start.summary_keys
@@ -164,8 +165,7 @@ def _scorer(
 ) -> Scorer:
     tissue = context.require(Tissue, "tissue")
     mpp = tissue.mpp if tissue.mpp_known else None
-    place = context.meta.place
-    scorer = Scorer(measurements.table, regions, params.dab, params.compartment, mpp, place)
+    scorer = Scorer(measurements.table, regions, params.dab, params.compartment, mpp, context.meta)
     if not scorer.graded and (params.dab or params.compartment != "nucleus"):
         context.warn(
             "No DAB was recognised, so no cell is graded. If the slide has DAB, give --stain ihc."
@@ -173,12 +173,12 @@ def _scorer(
     return scorer
 
 
-def _save_images(context: Context, tissue: Tissue, found: Measurements, grades: Grades) -> Image:
+def _save_images(context: Context, mask: Raster, found: Measurements, grades: Grades) -> Image:
     """Save the ids and the classes; returns the classes."""
     context.save(rescoring.IDS, Image(label_meta(context.meta, {}), (found.ids,)))
     meta = label_meta(context.meta, CLASSES)
     out = context.out(meta, _CLASSES)
-    painted = paint_classes(context.engine, tissue.mask_at(0), found.ids, grades, out)
+    painted = paint_classes(context.engine, mask, found.ids, grades, out)
     return context.save(_CLASSES, Image(meta, (painted,)))
 
 
@@ -194,7 +194,10 @@ def _write_figures(
     scorer, hotspot = measured.scorer, measured.spread.hotspot
     reckoner = Reckoner(measured.measurements.searched, scorer.graded, scorer.mpp)
     context.summary.update(reckoner.of_slide(measured.counts, pieces.areas))
-    context.summary["hotspot"] = hotspot.figures(scorer.place.origin) if hotspot else None
+    context.summary["hotspot"] = hotspot.figures(context.meta.origin) if hotspot else None
+    if context.meta.frames > 1:
+        by_frame = measured.counts.by_plane.reshape(context.meta.frames, -1).sum(1)
+        context.summary["nuclei_by_frame"] = by_frame.tolist()
     if measured.regions:
         rows = reckoner.of_regions(
             context.engine, measured.counts, measured.regions, tissue_outlines
@@ -214,8 +217,10 @@ def _write_annotations(
     if hotspot := measured.spread.hotspot:
         drawn.append(outlines.hotspot_outline(hotspot.place))
         figures.append(context.summary["hotspot"])
-    lines = iter(outlines.annotation_features(drawn, figures, measured.scorer.place))
-    if nuclei_too:
+    lines = iter(outlines.annotation_features(drawn, figures, context.meta.place))
+    if nuclei_too and context.meta.shape[0] > 1:
+        context.warn("--outlines is for single planes. The nuclei are in nuclei.ome.zarr.")
+    elif nuclei_too:
         ids = measured.measurements.ids
         lines = itertools.chain(
             lines, outlines.nucleus_features(context.engine, measured.scorer, ids)
@@ -226,7 +231,9 @@ def _write_annotations(
 def needs(meta: Meta, params: MeasureParams) -> Needs:
     mpp = min(meta.mpp) if meta.mpp else ASSUMED_MPP
     reach = math.ceil(params.ring_um / max(mpp, _FINEST_MPP))
-    return Needs((0, reach, reach), memory=70, output=5, scratch=0.3, arrays=4)
+    planes = int(params.ring_um / meta.slice_um) if meta.slices > 1 and meta.slice_um else 0
+    memory = 60 + 3 * meta.channels * meta.dtype.itemsize
+    return Needs((planes, reach, reach), memory, output=5, scratch=0.3, arrays=4)
 
 
 STEP = Step(MeasureParams, measure, needs, kind="analysis", folder=True, prepare=prepare)

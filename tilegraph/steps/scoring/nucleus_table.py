@@ -7,17 +7,21 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from tilegraph.engine import Shelf
-from tilegraph.solvers.objects.components import AREA, SUMS
+from tilegraph.io.image import Meta
+from tilegraph.solvers.objects.components import AREA, FRONT, SUMS
 from tilegraph.steps.scoring.readout import Quantities
 
-# The columns of `Rows.shapes` after those of every table of objects: sums of y, x and products.
-Y, X, YY, XX, XY = range(SUMS, SUMS + 5)
+# The columns of `Rows.shapes` after those of every table of objects: the sums of y, of x, of
+# their products, and of the plane.
+Y, X, YY, XX, XY, PLANE = range(SUMS, SUMS + 6)
 POSITION_DIGITS = 2
 MEAN_DIGITS = 3
 SHAPE_DIGITS = {
     "x": POSITION_DIGITS,
     "y": POSITION_DIGITS,
+    "z": POSITION_DIGITS,
     "area_um2": 2,
+    "volume_um3": 2,
     "major_axis": 2,
     "minor_axis": 2,
     "eccentricity": 3,
@@ -30,7 +34,7 @@ class Rows:
     """Nuclei in order of id, as exact integers."""
 
     ids: np.ndarray
-    shapes: np.ndarray  # a table of objects, followed by the sums Y to XY
+    shapes: np.ndarray  # a table of objects, followed by the sums Y to PLANE
     pieces: np.ndarray  # the piece of tissue under each one's first pixel
     nucleus: np.ndarray  # (row, 1 + quantity): its pixels, then the sum of each quantity
     ring: np.ndarray  # the same for the rest of its cell
@@ -39,7 +43,7 @@ class Rows:
     def empty(cls, quantities: Quantities) -> "Rows":
         numbers = np.zeros(0, np.int64)
         sums = np.zeros((0, 1 + len(quantities.names)), np.int64)
-        return cls(numbers, np.zeros((0, XY + 1), np.int64), numbers, sums, sums)
+        return cls(numbers, np.zeros((0, PLANE + 1), np.int64), numbers, sums, sums)
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
@@ -86,8 +90,8 @@ def centres(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x.round(POSITION_DIGITS), y.round(POSITION_DIGITS)
 
 
-def shape_columns(shapes: np.ndarray, mpp: float | None) -> dict[str, np.ndarray]:
-    """Each nucleus's centre and area, and the ellipse that has the same moments."""
+def shape_columns(shapes: np.ndarray, meta: Meta, mpp: float | None) -> dict[str, np.ndarray]:
+    """Each nucleus's centre and area, and the ellipse that has the same moments along y and x."""
     area = shapes[:, AREA]
     variance_y = _covariance(shapes, YY, Y, Y) + _PIXEL_VARIANCE
     variance_x = _covariance(shapes, XX, X, X) + _PIXEL_VARIANCE
@@ -98,14 +102,29 @@ def shape_columns(shapes: np.ndarray, mpp: float | None) -> dict[str, np.ndarray
     minor = middle - spread
     x, y = centres(shapes)
     return {
-        "x": x,
-        "y": y,
+        "x": x + meta.origin.x,
+        "y": y + meta.origin.y,
         "area": area,
-        "area_um2": area * (mpp**2 if mpp else np.nan),
+        "area_um2": area * (mpp**2 if mpp and meta.slices == 1 else np.nan),
         "major_axis": 4 * np.sqrt(major),
         "minor_axis": 4 * np.sqrt(minor),
         "eccentricity": np.sqrt(1 - minor / major),
     }
+
+
+def depth_columns(shapes: np.ndarray, meta: Meta, mpp: float | None) -> dict[str, np.ndarray]:
+    """Those of `z`, `t` and `volume_um3` that the image has axes for."""
+    frame = shapes[:, FRONT] // meta.slices
+    columns = {}
+    if meta.slices > 1:
+        z = shapes[:, PLANE] / shapes[:, AREA] - frame * meta.slices + 0.5
+        columns["z"] = z + meta.origin.z
+    if meta.frames > 1:
+        columns["t"] = frame + meta.origin.t
+    if meta.slices > 1:
+        voxel = mpp**2 * meta.slice_um if mpp and meta.slice_um else np.nan
+        columns["volume_um3"] = shapes[:, AREA] * voxel
+    return columns
 
 
 def _covariance(shapes: np.ndarray, product: int, first: int, second: int) -> np.ndarray:

@@ -1,18 +1,21 @@
 """Number the pieces of tissue and the nuclei, each 1..N in raster order of first pixel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from tilegraph.engine import Engine, Shelf, Tile
+from tilegraph.io.image import Meta
 from tilegraph.io.image.raster import Raster
-from tilegraph.io.image.views import Constant
+from tilegraph.io.image.views import Constant, OnePlane
 from tilegraph.region import Region, Triple
-from tilegraph.solvers.objects.components import AREA, FIRST, SUMS, Objects
+from tilegraph.solvers.objects.components import AREA, FIRST, SUMS, Objects, sums_by_label
+from tilegraph.solvers.objects.runs import lengths_of
 from tilegraph.steps.histology.found_nuclei import Nuclei
 from tilegraph.steps.histology.found_tissue import Tissue, full_pixels
 from tilegraph.steps.objects.components import Resolver, find_components, summing
+from tilegraph.steps.objects.numbering import assign_ids
 from tilegraph.steps.scoring.id_runs import OUTSIDE, IdRuns, Runs
 from tilegraph.steps.scoring.nucleus_table import centres
 from tilegraph.steps.scoring.regions import Regions
@@ -20,7 +23,7 @@ from tilegraph.steps.scoring.regions import Regions
 
 @dataclass(frozen=True)
 class Pieces:
-    """The connected pieces of a slide's tissue."""
+    """The connected pieces of a slide's tissue. Those of the first plane hold for every plane."""
 
     ids: Raster  # from 1, on the level of the tissue's mask
     factor: int  # full-resolution pixels along the side of one of that level
@@ -30,12 +33,14 @@ class Pieces:
         """The piece at each of these full-resolution pixels, which lie in `region`."""
         coarse = region.coarser(self.factor)
         _, top, left = coarse.start
-        return self.ids.read(coarse)[0, 0, y // self.factor - top, x // self.factor - left]
+        ids = self.ids.read(Region((0, top, left), (1, *coarse.stop[1:])))
+        return ids[0, 0, y // self.factor - top, x // self.factor - left]
 
 
 def find_pieces(engine: Engine, tissue: Tissue, shape: Triple) -> Pieces:
     area = summing(partial(full_pixels, level=tissue.level, shape=shape))
-    ids, table = find_components(engine, "pieces", tissue.mask, area).number(engine, "piece-ids")
+    mask = tissue.mask if tissue.mask.shape[0] == 1 else OnePlane(tissue.mask, 1)
+    ids, table = find_components(engine, "pieces", mask, area).number(engine, "piece-ids")
     return Pieces(ids, 2**tissue.level, table[:, SUMS:].sum(1).tolist())
 
 
@@ -52,22 +57,31 @@ def number_nuclei(
     nuclei: Nuclei,
     regions: Regions | None,
     pieces: Pieces,
-    shape: Triple,
+    meta: Meta,
     halo: Triple,
 ) -> Numbered:
-    """`halo` is that with which the ids will be read."""
-    marks = nuclei.marks or Constant(shape, 0, np.uint16)
+    """`halo` is that with which the ids will be read. The marks are read once."""
+    marks = nuclei.marks or Constant(meta.shape, 0, np.uint16)
     counts = _Counts(nuclei.least_area, regions)
-    found = find_components(engine, "nuclei", marks, _moments, counts)
-    ids = IdRuns(engine.shelf("runs"), engine.grid(shape), halo)
+    marked = engine.shelf("marked-runs")
+    survey = partial(_survey, marked)
+    found = find_components(engine, "nuclei", marks, survey, counts, deep=meta.slices > 1)
+    ids = IdRuns(engine.shelf("runs"), engine.grid(meta.shape), halo)
     numbered = Numbered(ids, engine.shelf("shapes"))
-    shelver = _Shelver(found.resolver, counts, pieces, numbered)
-    ids.finish(dict(engine.gather("ids", shelver, [marks], where=marks.touches, given=found.given)))
+    shelver = _Shelver(found.resolver, marked, counts, pieces, numbered)
+    checksums = engine.gather("ids", shelver, meta.shape, where=marks.touches, given=found.given)
+    ids.finish(dict(checksums))
     return numbered
 
 
-def _moments(tile: Tile, objects: Objects) -> np.ndarray:
-    return objects.moments(tile.write.start[1:])
+def _survey(marked: Shelf, tile: Tile, objects: Objects) -> np.ndarray:
+    """Shelve the objects' runs; returns their sums, as `Rows.shapes` has them from Y on."""
+    runs = Runs.in_tile(objects.runs, objects.labels, tile.write)
+    marked.put(tile.index, (runs.places, runs.ids))
+    planes = runs.places[0].astype(np.int64) * lengths_of(objects.runs)
+    flattened = replace(objects, runs=runs.places[1:].T)
+    sum_z = sums_by_label(objects.labels, objects.count, [planes])
+    return np.hstack([flattened.moments((0, 0)), sum_z])
 
 
 @dataclass(frozen=True)
@@ -90,21 +104,20 @@ class _Counts:
 @dataclass(frozen=True)
 class _Shelver:
     resolver: Resolver
+    marked: Shelf  # each tile's runs, with the tile's own labels from 1
     counts: _Counts
     pieces: Pieces
     numbered: Numbered
 
-    def __call__(self, tile: Tile, marks: np.ndarray) -> int | None:
+    def __call__(self, tile: Tile) -> int | None:
         """Shelve the tile's runs and shapes; returns what `IdRuns.put` does."""
-        local = self.resolver(tile, marks)
-        is_nucleus = self.counts.is_nucleus(local.table)
-        if not is_nucleus.any():
+        if tile.given is None:  # it has no objects
             return None
-        shapes = local.table[local.owned]
-        y, x = np.divmod(shapes[:, FIRST], self.numbered.ids.shape[2])
+        parts = self.resolver.shelf.get(tile.index)
+        ids, table, owned = assign_ids(self.resolver.grid, parts, tile.given, self.counts)
+        _, y, x = np.unravel_index(table[owned, FIRST], self.numbered.ids.shape)
         pieces = self.pieces.under(tile.write, y, x)
-        self.numbered.shapes.put(tile.index, (local.ids[local.owned], shapes, pieces))
-        objects = local.objects.labels - 1
-        ids = np.where(local.ids > 0, local.ids, OUTSIDE)
-        runs = Runs.in_tile(local.objects.runs, ids[objects], tile.write)
-        return self.numbered.ids.put(tile, runs.where(is_nucleus[objects]))
+        self.numbered.shapes.put(tile.index, (ids[owned], table[owned], pieces))
+        places, labels = self.marked.get(tile.index)
+        runs = Runs(places, np.where(ids > 0, ids, OUTSIDE)[labels - 1])
+        return self.numbered.ids.put(tile, runs.where(self.counts.is_nucleus(table)[labels - 1]))

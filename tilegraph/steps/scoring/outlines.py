@@ -88,7 +88,7 @@ class _Tracer:
         lines = np.empty(len(rows.ids), object)
         for group in np.unique(groups):
             some = rows.where(groups == group)
-            outlines = self.scorer.place.outward(self._polygons(some))
+            outlines = self.scorer.meta.place.outward(self._polygons(some))
             lines[groups == group] = features(
                 outlines, "detection", self._classes(some), self._extras(some)
             )

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilegraph.io.image.raster import Raster
+from tilegraph.region import Region
 from tilegraph.solvers.histology.stains import UNIT
+from tilegraph.steps.context import Context
 from tilegraph.steps.histology.found_nuclei import Nuclei
-from tilegraph.steps.histology.found_tissue import Tissue
+from tilegraph.steps.histology.found_tissue import Tissue, read_where
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,18 @@ class Readout:
     image: Raster  # at full resolution
     convert: Callable[[np.ndarray], np.ndarray]  # from (channel, pixel) to (quantity, pixel)
 
+    def read(self, region: Region, wanted: np.ndarray) -> np.ndarray:
+        """The region. Of a single plane, only the blocks where `wanted` is not zero are decoded."""
+        if self.image.shape[0] > 1:
+            return self.image.read(region)
+        return read_where(self.image, region, wanted[0])
 
-def stain_readout(tissue: Tissue, nuclei: Nuclei) -> Readout:
-    """The optical density of each of the slide's two stains."""
+
+def readout_of(context: Context) -> Readout:
+    """The one that an earlier step provided; else the optical density of the slide's two stains."""
+    if Readout in context.findings.products:
+        return context.findings.products[Readout]
+    tissue = context.require(Tissue, "tissue")
+    nuclei = context.require(Nuclei, "nuclei")
     quantities = Quantities(nuclei.stains.names, UNIT)
     return Readout(quantities, tissue.slide.level(0), nuclei.stains.intensities)

@@ -13,7 +13,7 @@ from tilegraph.engine import Engine, Out, Tile
 from tilegraph.io.documents.annotations import Drawn
 from tilegraph.io.image import LabelClass
 from tilegraph.io.image.raster import Raster
-from tilegraph.io.image.views import Constant, Enlarged
+from tilegraph.io.image.views import Constant, Enlarged, OnePlane
 from tilegraph.solvers.scoring.areas import Areas, polygons_of
 from tilegraph.steps.base import InputFile
 from tilegraph.steps.context import Context
@@ -135,8 +135,9 @@ def tissue_to_search(engine: Engine, tissue: Tissue, regions: Regions) -> Raster
     level = max(tissue.level, round(math.log2(_MARGIN_PIXEL_UM / tissue.mpp)))
     plain = shapely.simplify(shapely.from_wkb(regions.areas.parts), 2**level / 2)
     widened = shapely.buffer(plain, _MARGIN_UM / tissue.mpp + 2**level, quad_segs=4)
-    drawn = Drawn(widened, [1] * len(widened), tissue.slide.shape(level), 2**level)
-    near = Enlarged(drawn, 2 ** (level - tissue.level), tissue.mask.shape)
+    drawn = Drawn(widened, [1] * len(widened), (1, *tissue.slide.shape(level)[1:]), 2**level)
+    on_every_plane = OnePlane(drawn, tissue.mask.shape[0])
+    near = Enlarged(on_every_plane, 2 ** (level - tissue.level), tissue.mask.shape)
     return engine.map(
         "search",
         _both,

@@ -8,15 +8,18 @@ import numpy as np
 
 from tilegraph.engine import Engine, Shelf
 from tilegraph.io.documents.tables import Texts, csv_lines, write_csv
-from tilegraph.io.image.place import Place
+from tilegraph.io.image import Meta
+from tilegraph.solvers.objects.components import AREA
 from tilegraph.solvers.scoring.grades import GRADES, grade_cells, mean_dab
 from tilegraph.steps.scoring.lattice import Lattice
 from tilegraph.steps.scoring.nucleus_table import (
     MEAN_DIGITS,
+    PLANE,
     SHAPE_DIGITS,
     Rows,
     Table,
     centres,
+    depth_columns,
     mean_columns,
     shape_columns,
 )
@@ -36,7 +39,7 @@ class Scorer:
     thresholds: tuple[float, ...] | None  # as the user gave them
     compartment: Compartment
     mpp: float | None  # if it is known
-    place: Place
+    meta: Meta
 
     @property
     def graded(self) -> bool:
@@ -63,15 +66,12 @@ class Scorer:
         """`region` is each nucleus's smallest region, if it has one."""
         quantities = self.table.quantities
         grades = self.grades(rows)
-        shapes = shape_columns(rows.shapes, self.mpp)
-        shapes["x"] += self.place.origin.x
-        shapes["y"] += self.place.origin.y
         region = np.full(len(grades), -1) if region is None else region
         names, classes = self.region_texts()
         ring = mean_columns(rows.ring, quantities)
         return {
             "id": rows.ids,
-            **shapes,
+            **shape_columns(rows.shapes, self.meta, self.mpp),
             **mean_columns(rows.nucleus, quantities),
             "class": np.where(grades, "positive", "negative" if self.graded else "nucleus"),
             "piece": rows.pieces,
@@ -80,6 +80,7 @@ class Scorer:
             "grade": grades if self.graded else np.full(len(grades), np.nan),
             "ring_area": rows.ring[:, 0],
             **{_in_ring(name): means for name, means in ring.items()},
+            **depth_columns(rows.shapes, self.meta, self.mpp),
         }
 
     def region_texts(self) -> tuple[list[str], list[str]]:
@@ -116,6 +117,7 @@ class Counts:
     """Numbers of nuclei. Each array has a column for each grade."""
 
     by_piece: np.ndarray  # row 0 is for nuclei off the tissue
+    by_plane: np.ndarray  # in a volume, by the slice of a nucleus's centre
     by_region: np.ndarray
     by_class: np.ndarray
     by_dab: np.ndarray  # a histogram, in steps of `HISTOGRAM_STEP`
@@ -129,6 +131,7 @@ def score_nuclei(
     grades = Grades(engine.shelf("grades"), table.strips)
     counts = Counts(
         by_piece=np.zeros((piece_count + 1, GRADES), np.int64),
+        by_plane=np.zeros((scorer.meta.shape[0], GRADES), np.int64),
         by_region=np.zeros((len(regions.names) if regions else 0, GRADES), np.int64),
         by_class=np.zeros((len(regions.classes) if regions else 0, GRADES), np.int64),
         by_dab=np.zeros((_HISTOGRAM_BINS, GRADES), np.int64),
@@ -157,7 +160,8 @@ class _StripScorer:
         rows = scorer.table.rows(strip)
         grades = scorer.grades(rows)
         x, y = centres(rows.shapes)
-        tallies = {"by_piece": _tally(rows.pieces, grades)}
+        planes = (rows.shapes[:, PLANE] / rows.shapes[:, AREA] + 0.5).astype(np.int64)
+        tallies = {"by_piece": _tally(rows.pieces, grades), "by_plane": _tally(planes, grades)}
         smallest = None
         if scorer.regions:
             found = scorer.regions.membership(x, y)
