@@ -14,6 +14,7 @@ from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Halved
 from tilegraph.workflow.output.destination import Destination
 from tilegraph.workflow.output.layouts import MAIN, is_zarr
+from tilegraph.workflow.output.windows import Window, display_windows
 
 
 class Publisher:
@@ -24,6 +25,7 @@ class Publisher:
         self._ngff = ngff
         self._cores = cores
         self._images: dict[str, Image] = {}
+        self._windows: dict[str, list[Window] | None] = {}
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -62,6 +64,7 @@ class Publisher:
             out = self._level(name, meta, level, half.shape)
             levels.append(_copy(engine, f"level-{level}", half, out))
         self._images[name] = Image(meta, tuple(levels))
+        self._windows[name] = display_windows(self._images[name])
         return self._images[name]
 
     def describe_images(self, record: Mapping[str, Any]) -> None:
@@ -72,7 +75,8 @@ class Publisher:
                 assert isinstance(level, Stored) and isinstance(level.array, TileArray)
                 level.array.commit(path / str(number))
             about = record if name == MAIN else self.destination.provenance
-            write_group(path, image.meta, len(image.levels), self._ngff, about)
+            windows = self._windows.get(name)
+            write_group(path, image.meta, len(image.levels), self._ngff, about, windows=windows)
 
     def _level(self, name: str, meta: Meta, level: int, shape: tuple[int, ...]) -> Out:
         sizes = replace(meta, height=shape[1], width=shape[2]).sizes

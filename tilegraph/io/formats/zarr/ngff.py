@@ -5,7 +5,7 @@ This is our own code because importing ome-zarr-models or ngff-zarr adds 0.5 s o
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,14 +31,16 @@ def write_group(
     provenance: Mapping[str, Any],
     *,
     nested: bool = False,
+    windows: Sequence[tuple[float, float]] | None = None,
 ) -> None:
     """Finish the image at `path`, whose arrays `0`, `1`, ... halve along y and x.
 
     Labels are `nested` if they lie in the `labels` group of the image that they describe.
+    `windows` are the values to show as black and as full intensity, by channel.
     """
     ome: dict[str, Any] = {"multiscales": [_multiscale(meta, levels)]}
     if meta.classes is None:
-        ome["omero"] = _omero(meta)
+        ome["omero"] = _omero(meta, windows or [(0, meta.white)] * meta.channels)
     else:
         ome["image-label"] = _image_label(meta)
     if nested:
@@ -101,8 +103,15 @@ def _multiscale(meta: Meta, levels: int) -> dict[str, Any]:
     return {"name": "image", "axes": axes, "datasets": datasets, "type": kind}
 
 
-def _omero(meta: Meta) -> dict[str, Any]:
-    window = {"min": 0, "max": meta.white, "start": 0, "end": meta.white}
+def _window(meta: Meta, start: float, end: float) -> dict[str, float]:
+    """`min` and `max` bound a viewer's slider. For integers they also record the bit depth."""
+    if meta.dtype.kind == "f":
+        return {"min": min(start, 0), "max": end, "start": start, "end": end}
+    least = int(np.iinfo(meta.dtype).min)
+    return {"min": least, "max": max(meta.white, end), "start": start, "end": end}
+
+
+def _omero(meta: Meta, windows: Sequence[tuple[float, float]]) -> dict[str, Any]:
     channels, colors = [], colors_of(meta) or usual_colors(meta)
     for index, name in enumerate(all_names(meta)):
         opacity = meta.alpha and index == meta.channels - 1
@@ -110,7 +119,7 @@ def _omero(meta: Meta) -> dict[str, Any]:
             {
                 "label": name,
                 "color": colors[index],
-                "window": window,
+                "window": _window(meta, *windows[index]),
                 "active": not opacity,
             }
         )
