@@ -49,7 +49,7 @@ def _lines(source: Source) -> dict[str, str | None]:
     classes = [f"{value} {entry.name}" for value, entry in (meta.classes or {}).items()]
     listed = ", ".join(classes[:_MOST_CLASSES] + ["..."] * (len(classes) > _MOST_CLASSES))
     scenes = source.scenes
-    several = len(scenes.names) > 1
+    several = len(scenes.every) > 1
     return {
         "reader": source.reader,
         "scenes": _scene_list(scenes.names) if several else None,

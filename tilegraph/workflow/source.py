@@ -42,7 +42,7 @@ def recorded(source: Source) -> dict[str, Any]:
     """What a run's summary says of where its input lies; nothing for the whole of a plain image."""
     meta = source.meta
     summary: dict[str, Any] = {}
-    if len(source.scenes.names) > 1:
+    if len(source.scenes.every) > 1:
         summary["scene"] = source.scenes.name
     if meta.place.whole:
         spans = zip("tzyx", meta.place.start, meta.extent, meta.place.whole, strict=True)

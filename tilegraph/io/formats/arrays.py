@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -35,12 +36,15 @@ def describe(name: str, array: Any, stated: str | None, wanted: str | None) -> t
     return axes, meta
 
 
-def open_array(array: Any, wanted: str | None) -> Source:
+def open_array(
+    array: Any, wanted: str | None, *, stated: str | None = None, name: str = ""
+) -> Source:
+    """The axes are as the user `wanted`, else as the array's labels `stated`, else assumed."""
     library = type(array).__module__.partition(".")[0]
-    name = f"the {library} array"
+    name = name or f"the {library} array"
     if any(math.isnan(n) for n in array.shape):
         raise InputError(f"{name}: its shape is unknown; call compute_chunk_sizes() first")
-    axes, meta = describe(name, array, None, wanted)
+    axes, meta = describe(name, array, stated, wanted)
     bands = partial(array_bands, array, axes, meta)
     # A dask array's name hashes its recipe, not the files behind it, so only pixels will do.
     digest = hashlib.sha256(repr((meta.sizes, meta.dtype)).encode())
@@ -70,9 +74,18 @@ class NpyRaster(Raster):
         self.channels, self.shape = axes.size("c"), axes.extent
 
     def read(self, region: Region) -> np.ndarray:
+        return self._read(region, None)
+
+    def read_channels(self, region: Region, channels: Sequence[int]) -> np.ndarray:
+        if self.axes.letters.count("c") != 1:
+            return super().read_channels(region, channels)
+        return np.concatenate([self._read(region, channel) for channel in channels])
+
+    def _read(self, region: Region, channel: int | None) -> np.ndarray:
         # Mapped anew each time, or every page ever touched would count as this process's memory.
         with blamed_on(self.file.name, f"cannot read {region}"), self.file.open():
-            return as_working(self.axes.cut(np.load(self.file.path, "r"), region), self.dtype)
+            mapped = np.load(self.file.path, "r")
+            return as_working(self.axes.cut(mapped, region, channel), self.dtype)
 
 
 def open_npy(file: InputFile, reading: Reading) -> Source:

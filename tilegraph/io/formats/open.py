@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from tilegraph.errors import InputError
 from tilegraph.io.formats.readers import HEAD_BYTES, READERS, Reading
@@ -16,21 +16,6 @@ from tilegraph.io.storage.files import InputFile
 from tilegraph.io.storage.paths import as_path
 
 _ZARR = ("zarr.json", ".zgroup", ".zarray")
-
-
-class Contents(NamedTuple):
-    """What an input holds, and what it is made of."""
-
-    scenes: tuple[str, ...]  # a unique name for each of its images
-    default: int  # the index of the one that is read unless another is asked for
-    members: tuple[Path, ...]  # its files, sorted; the same whichever of them was named
-
-
-def contents_of(place: Any) -> Contents:
-    """For a path or a URL. It is refused as `open_source` would refuse it."""
-    source = open_source(place)
-    members = tuple(sorted(source.members, key=str)) or (as_path(place),)
-    return Contents(source.scenes.names, source.scenes.default, members)
 
 
 def open_source(
@@ -59,8 +44,9 @@ def open_source(
     check_size(opened.name, opened.meta)
     if axes or indexed:
         opened.fingerprint = fingerprint.combined(opened.fingerprint, axes, indexed)
-    if opened.scenes.chosen != opened.scenes.default:
-        opened.fingerprint = fingerprint.combined(opened.fingerprint, opened.scenes.chosen)
+    scenes = opened.scenes
+    if scenes.chosen != scenes.default or scenes.part:
+        opened.fingerprint = fingerprint.combined(opened.fingerprint, scenes.chosen, scenes.part)
     return opened
 
 
@@ -69,6 +55,10 @@ def _open_object(source: Any, reading: Reading) -> Source:
         from tilegraph.io.formats.zarr.read import open_zarr_object
 
         return open_zarr_object(source, reading.axes, reading.scene)
+    if hasattr(source, "dims") and hasattr(source, "variable"):
+        from tilegraph.io.formats.labelled_arrays import open_data_array
+
+        return open_data_array(source, reading.axes)
     if hasattr(source, "shape") and hasattr(source, "dtype"):
         from tilegraph.io.formats.arrays import open_array
 
@@ -133,10 +123,14 @@ def _is_dicom(path: Path) -> bool:
 def _as_named(source: Source, axes: str | None) -> Source:
     """For formats that fix their axes: all that is open is whether planes are frames or slices."""
     meta = source.meta
-    stored = "t" * (meta.frames > 1) + "yx" + "c" * (meta.channels > 1)
+    stored = "t" * (meta.frames > 1) + "z" * (meta.slices > 1) + "yx" + "c" * (meta.channels > 1)
     if axes is None or axes.lower() in (stored, meta.axes):
         return source
-    if axes.lower().replace("z", "t") not in (stored, meta.axes) or meta.video is not None:
+    swapped = replace(meta, frames=meta.slices, slices=meta.frames, fps=None, slice_um=None)
+    one_stack = min(meta.frames, meta.slices) == 1 and meta.video is None
+    exchange = str.maketrans("tz", "zt")
+    spellings = (stored.translate(exchange), meta.axes.translate(exchange), swapped.axes)
+    if not one_stack or axes.lower() not in spellings:
         raise InputError(f"--axes {axes}: the axes of {source.name} are {stored}")
-    source.meta = replace(meta, frames=1, slices=meta.frames, fps=None)
+    source.meta = swapped
     return source

@@ -43,6 +43,7 @@ _TIFF = rb"II[*+]\0|MM\0[*+]"
 _PNG = rb"\x89PNG\r\n\x1a\n"
 _OME_XML = rb"(\xef\xbb\xbf)?\s*(<[?!].*)?<(\w+:)?OME\s"
 _OPENSLIDE = "vendor_slides:open_slide"
+_ND2 = "microscopes.nd2:open_nd2"
 _PILLOW = "pictures.still:open_still"
 
 # Tried in order.
@@ -60,9 +61,13 @@ READERS = (
     Reader("BMP", rb"BM.{4}\0{4}", _PILLOW),
     Reader("WEBP", rb"RIFF.{4}WEBP", _PILLOW),
     Reader("GIF", rb"GIF8[79]a", _PILLOW),
+    Reader("ND2", rb"\0\0\0\x0cjP  ", _ND2, suffix=".nd2"),  # the oldest are JPEG 2000 files
     Reader("JPEG2000", rb"\0\0\0\x0cjP  \r\n\x87\n.{8}jp[2x] |\xff\x4f\xff\x51", _PILLOW),
     Reader("PPM", rb"P[456]\s", _PILLOW),
-    Reader("CZI", rb"ZISRAWFILE", _OPENSLIDE),
+    Reader("CZI", rb"ZISRAWFILE", "microscopes.czi:open_czi"),
+    Reader("ND2", rb"\xda\xce\xbe\x0a", _ND2),
+    Reader("LIF", rb"p\0\0\0.{4}\*.{4}<\0", "microscopes.lif:open_lif"),
+    Reader("Imaris", rb"\x89HDF\r\n\x1a\n", "microscopes.imaris:open_imaris"),
     Reader("VMS", rb"\[(Uncompressed )?Virtual Microscope Specimen", _OPENSLIDE),
     Reader("Sakura", rb"SQLite format 3", _OPENSLIDE),
     Reader("video", b"", "video.read:open_video"),  # last: FFmpeg knows its formats, or refuses

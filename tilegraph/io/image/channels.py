@@ -29,6 +29,12 @@ def with_names(meta: Meta, names: Sequence[str], *, maybe_colour: bool) -> Meta:
     return replace(meta, rgb=rgb, alpha=alpha, channel_names=() if plain else tuple(names))
 
 
+def with_detector_names(meta: Meta, names: Sequence[str]) -> Meta:
+    """For channels that are known not to be colour or opacity, whatever they are called."""
+    named = len(names) == meta.channels and not all(map(UNNAMED.fullmatch, names))
+    return replace(meta, channel_names=tuple(names) if named else ())
+
+
 def with_colors(meta: Meta, colors: Sequence[str | None]) -> Meta:
     """The colours in which a viewer shows the channels, as in "00FF00", if all are given."""
     given = [color.upper() for color in colors if color and re.fullmatch("[0-9a-fA-F]{6}", color)]

@@ -1,46 +1,84 @@
 """The images of a file that holds several: their names, and the one that the user asks for."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tilegraph.errors import InputError
 
+_PART = re.compile(r"(.+)#([0-9]{1,9})")
 _MOST_LISTED = 12  # names in a message; a plate has thousands
 
 
 @dataclass(frozen=True)
 class Scenes:
+    """A scene may have parts along an axis that we lack, such as the tiles of an unstitched scan.
+
+    The file lists it as one image, and `NAME#2` is its third part.
+    """
+
     names: tuple[str, ...] = ("0",)  # unique, and never the index of another scene
     chosen: int = 0
     default: int = 0  # the one that is read unless another is asked for
     asked: bool = False
+    parts: tuple[int, ...] = ()  # how many each scene has; empty for one each
+    part: int = 0
+    part_asked: bool = False
 
     @classmethod
     def choose(
-        cls, file: str, names: Iterable[str | None], wanted: str | int | None, default: int = 0
+        cls,
+        file: str,
+        names: Iterable[str | None],
+        wanted: str | int | None,
+        default: int = 0,
+        parts: Sequence[int] = (),
     ) -> "Scenes":
         """`names` are the file's own, which may be missing or repeated.
 
-        >>> Scenes.choose("a.lif", ["cell", "cell", None], "cell (2)")
-        Scenes(names=('cell', 'cell (2)', '2'), chosen=1, default=0, asked=True)
+        >>> Scenes.choose("a.lif", ["cell", "cell", None], 1).every
+        ('cell', 'cell (2)', '2')
         """
         unique = _unique(list(names))
+        scenes = cls(unique, default, default, parts=tuple(parts) if set(parts) - {1} else ())
         if wanted is None:
-            return cls(unique, default, default)
-        chosen = index_of(wanted, unique, "scene", f"--scene {wanted}: {file}")
-        return cls(unique, chosen, default, asked=True)
+            return scenes
+        whose = f"--scene {wanted}: {file}"
+        found = _PART.fullmatch(str(wanted)) if scenes.parts and wanted not in unique else None
+        chosen = index_of(found[1] if found else wanted, unique, "scene", whose)
+        part = int(found[2]) if found else 0
+        if found and part >= parts[chosen]:
+            raise InputError(f"{whose} has parts #0 to #{parts[chosen] - 1} in that scene")
+        return replace(scenes, chosen=chosen, asked=True, part=part, part_asked=bool(found))
 
     @property
     def name(self) -> str:
-        return self.names[self.chosen]
+        """What to ask for to get the same again."""
+        return self._names_of(self.chosen)[self.part]
+
+    @property
+    def every(self) -> tuple[str, ...]:
+        """The name of each scene, or of each of its parts."""
+        return tuple(name for index in range(len(self.names)) for name in self._names_of(index))
+
+    def _names_of(self, index: int) -> list[str]:
+        name, count = self.names[index], self.parts[index] if self.parts else 1
+        return [f"{name}#{part}" for part in range(count)] if count > 1 else [name]
 
     def warnings(self, which: str | None = None) -> tuple[str, ...]:
-        """That the others are left out, unless the user chose. `which` describes the default."""
-        if self.asked or len(self.names) == 1:
-            return ()
-        which = which or f"scene {self.name}"
-        return (f"the file holds {len(self.names)} images; only {which} is read",)
+        """What is left out, unless the user chose. `which` describes the default."""
+        warnings = []
+        if not self.asked and len(self.names) > 1:
+            which = which or f"scene {self.names[self.chosen]}"
+            warnings.append(f"the file holds {len(self.names)} images; only {which} is read")
+        parts = self._names_of(self.chosen)
+        if not self.part_asked and len(parts) > 1:
+            warnings.append(
+                f"the image is in {len(parts)} parts, such as tiles that were not stitched; only "
+                f"the first is read. --scene takes '{parts[0]}' to '{parts[-1]}'"
+            )
+        return tuple(warnings)
 
 
 def index_of(wanted: str | int, names: Sequence[str], kind: str, whose: str) -> int:

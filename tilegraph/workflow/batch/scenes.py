@@ -99,8 +99,9 @@ def _read_contents(path: Path) -> Contents | None:
         source = open_source(path)
     except Exception:  # whatever it is, the run of this input reports it
         return None
-    scenes = source.scenes
-    return Contents(scenes.names, scenes.default, frozenset(source.members), source.fingerprint)
+    names = source.scenes.every
+    default = names.index(source.scenes.name)
+    return Contents(names, default, frozenset(source.members), source.fingerprint)
 
 
 def _is_plate(path: Path) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from tilegraph.io.formats.embedded_record import parse_note
 from tilegraph.io.image import Meta, calibration
 from tilegraph.io.image.axes import Axes
-from tilegraph.io.image.channels import UNNAMED, with_colors, with_names
+from tilegraph.io.image.channels import UNNAMED, with_colors, with_detector_names, with_names
 from tilegraph.io.image.place import Place
 
 _LSM_12_BITS = 2
@@ -45,9 +45,10 @@ def described(image: Any, axes: Axes, meta: Meta) -> tuple[Meta, Place]:
         warnings=tuple(warnings),
     )
     foreign = image.kind == "ome" and "tilegraph" not in found
-    named = with_names(meta, found.get("names", ()), maybe_colour=foreign)
-    if image.kind == "lsm":  # even if its detectors are called red, green and blue
-        named = replace(named, rgb=False)
+    if image.kind == "lsm":
+        named = with_detector_names(meta, found.get("names", ()))
+    else:
+        named = with_names(meta, found.get("names", ()), maybe_colour=foreign)
     return with_colors(named, found.get("colors", ())), found.get("place", Place())
 
 

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from tilegraph.errors import InputError
 from tilegraph.io.formats.tiff.members import check_present, listed_members, owners_of
-from tilegraph.io.storage.files import InputFile
+from tilegraph.io.storage.files import InputFile, blamed_on
 
 # By kind of series, tifffile's letters for positions, and for the rows and columns of a mosaic.
 _POSITION_AXES = {"lsm": "MP", "mmstack": "R", "ndtiff": "RJK"}
@@ -44,15 +43,28 @@ def split_positions(image: Any) -> list[Any]:
     return positions
 
 
+def check_stack_lengths(file: InputFile, tiff: Any) -> None:
+    """Name a cut file of a Micro-Manager stack, whose lost planes tifffile would leave blank."""
+    for name in {file.path.name, *listed_members(tiff.ome_metadata)}:
+        path = file.path.parent / name
+        if not path.is_file():
+            continue
+        cause = f"{name} is truncated or damaged"
+        with (
+            blamed_on(file.name, cause),
+            path.open("rb") as handle,
+            tifffile.TiffFile(handle) as one,
+        ):
+            last_page = int((one.micromanager_metadata or {})["IndexMap"][:, 4].max())
+            if last_page + one.pages.first.nbytes > one.filehandle.size:
+                raise ValueError("its planes run past its end")
+
+
 def check_stack_files(file: InputFile, images: list[Any], xml: str | None) -> tuple[str, ...]:
-    """Refuse a Micro-Manager stack that has lost a file or its end, and return any warnings.
+    """Refuse a Micro-Manager stack that has lost a file, and return any warnings.
 
     One position's file on its own is an image, since people copy them so.
     """
-    for page in (page for image in images for page in image.pages if page):
-        if page.dataoffsets[0] == 0:  # tifffile's mark for a plane that lies past the end
-            name = page.parent.filehandle.name
-            raise InputError(f"{file.name}: truncated: the planes of {name} run past its end")
     listed = listed_members(xml)
     if len(owners_of(images, file)) > 1:
         check_present(file, listed)

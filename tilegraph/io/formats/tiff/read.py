@@ -59,12 +59,13 @@ def open_tiff(file: InputFile, reading: Reading) -> Source | None:
             leader, images, levels_of(images, found[scenes.chosen], found), reading
         )
         members = {file.path, leader.path, *owners_of([images[k] for k in found], leader)}
+        members |= {companion} if companion else set()
     return replace(
         source,
         name=file.name,
         meta=replace(source.meta, warnings=source.meta.warnings + warnings),
         scenes=scenes,
-        members=(*members, companion) if companion else tuple(members),
+        members=tuple(sorted(members, key=str)) if len(members) > 1 else (),
     )
 
 

@@ -12,16 +12,17 @@ import tifffile
 
 from tilegraph.errors import InputError
 from tilegraph.io.formats.tiff.members import companion_xml, describing_file
-from tilegraph.io.formats.tiff.positions import is_position, split_positions
+from tilegraph.io.formats.tiff.positions import check_stack_lengths, is_position, split_positions
 from tilegraph.io.image.channels import NOT_THE_IMAGE
 from tilegraph.io.image.limits import MAX_PAGES
 from tilegraph.io.storage.files import InputFile, blamed_on
 from tilegraph.io.storage.paths import is_local
 
-# A lost page, or a lost tag that decoding depends on.
+# A lost page, or a lost tag that decoding or the axes depend on.
 _DAMAGE = re.compile(
     r"invalid (page offset|offset to first)|corrupted (tag|IFD)"
     r"|TiffTag (25[6-9]|27[3789]|32[0-5]|33[089]|347) "
+    r"|TiffTag (270|34412) @\d+> invalid value offset \d\d"
 )
 
 
@@ -55,6 +56,8 @@ def parsed(file: InputFile) -> Iterator[list[Any]]:
             xml = companion_xml(companion)
             tiff = stack.enter_context(tifffile.TiffFile(given, omexml=xml))
         _check_planes(file.name, tiff)
+        if tiff.is_mmstack:
+            check_stack_lengths(file, tiff)
         images = _images(tiff)
         if images and _is_misdescribed(images[0]):
             handle.seek(0)

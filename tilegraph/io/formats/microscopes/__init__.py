@@ -1,0 +1,1 @@
+"""Microscopes' own files, through the libraries of the extra `microscopes`."""
