@@ -6,7 +6,7 @@ from tilegraph.graphs.patches import PatchWeights, pair_weights
 from tilegraph.jit import kernel
 from tilegraph.region import Region
 
-_PIECE = 160, 320  # rows and columns: all of a piece's planes stay in the cache
+_PIECE = 80, 256  # rows and columns: all of a piece's planes stay in the cache
 
 
 def nonlocal_means(

@@ -7,12 +7,11 @@ Wiener gains from it.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from dataclasses import dataclass
 
 import numpy as np
 
 from tilegraph.errors import InputError
-from tilegraph.jit import kernel
 from tilegraph.region import Region, Triple, triple
 from tilegraph.solvers.basics.colour import mix
 from tilegraph.solvers.basics.filters import cosines
@@ -22,17 +21,18 @@ from tilegraph.solvers.smoothing.collaborative.groups import (
     find_groups,
     shrink_groups,
 )
-from tilegraph.solvers.smoothing.collaborative.lanes import SIDE
+from tilegraph.solvers.smoothing.collaborative.lanes import AREA, SIDE
+from tilegraph.solvers.smoothing.collaborative.patches import corners, tables
+from tilegraph.solvers.smoothing.gaps import FILL_REACH, filled
 
 _STEP = 4  # between the patches that get a group
 _FIRST, _SECOND = 16, 32  # patches in a group, in each pass
-_KAISER = 2.0
 
 
 def collaborative_halo(frames: int = 5) -> Triple:
     """Two passes, and the pixels from which a missing one is filled."""
     depth, side, _ = _reach(frames)
-    return 2 * depth, 2 * side + SIDE - 1, 2 * side + SIDE - 1
+    return 2 * depth, 2 * side + FILL_REACH, 2 * side + FILL_REACH
 
 
 def collaborative_bytes(channels: int) -> int:
@@ -85,98 +85,66 @@ def collaborative(
     turn = cosines(len(noisy))
     if opponent:
         turn, scale = turn * (sigmas.max() / sigmas)[:, None], np.full_like(scale, scale.max())
+    white = np.ones((len(noisy), AREA))
     with np.errstate(all="ignore"):  # what overflows is left as it was
-        pixels = mix(
-            turn, _prepared(block[:, *read.within(held)][noisy].astype(np.float32) / scale)
-        )
+        pixels = block[:, *read.within(held)][noisy].astype(np.float32) / scale
+        pixels = mix(turn, _widened(filled(pixels)))
         read = Region(read.start, triple(np.add(read.start, pixels.shape[1:])))
         bounds = Region(bounds.start, triple(np.maximum(bounds.stop, read.stop)))
-        guided = write.grown(_reach(frames))
-        guide = _filter(pixels, None, _corners(guided, read, bounds, frames), frames)
-        pixels = _filter(pixels, guide, _corners(write, read, bounds, frames), frames)
-        del guide
-        pixels = mix(np.linalg.inv(turn), pixels[:, *write.within(read)])
+        pixels = Passes(white, white, frames)(pixels, held=read, bounds=bounds, write=write)
+        pixels = mix(np.linalg.inv(turn), pixels)
         pixels *= scale
     for channel, values in zip(noisy, pixels, strict=True):
         np.copyto(result[channel], values, where=np.isfinite(values) & np.isfinite(result[channel]))
     return result
 
 
-def _prepared(pixels: np.ndarray) -> np.ndarray:
-    """Finite, and at least a patch wide."""
-    if not np.isfinite(pixels).all():
-        gappy, pixels = np.ascontiguousarray(pixels), pixels.copy()
-        _fill(gappy.reshape(-1, *gappy.shape[2:]), pixels.reshape(-1, *gappy.shape[2:]))
+def _widened(pixels: np.ndarray) -> np.ndarray:
+    """Mirrored to at least a patch's width and height."""
     short = [(0, max(SIDE - side, 0)) for side in pixels.shape[2:]]
     if np.any(short):
-        pixels = np.pad(pixels, [(0, 0), (0, 0), *short], mode="symmetric")
+        return np.pad(pixels, [(0, 0), (0, 0), *short], mode="symmetric")
     return pixels
 
 
-@kernel
-def _fill(planes: np.ndarray, filled: np.ndarray) -> None:
-    """A missing value becomes the mean of the nearest square that has any, up to a patch away."""
-    count, height, width = planes.shape
-    for plane in range(count):
-        for y in range(height):
-            for x in range(width):
-                if np.isfinite(planes[plane, y, x]):
-                    continue
-                found, amount, radius = 0, 0.0, 1
-                while not found and radius < SIDE:
-                    for v in range(max(y - radius, 0), min(y + radius + 1, height)):
-                        for u in range(max(x - radius, 0), min(x + radius + 1, width)):
-                            if np.isfinite(planes[plane, v, u]):
-                                found += 1
-                                amount += planes[plane, v, u]
-                    radius = 2 * radius + 1
-                filled[plane, y, x] = amount / max(found, 1)
+@dataclass(frozen=True)
+class Passes:
+    """The two passes, for noise of any spectrum, on a finite block at least a patch wide."""
 
+    first: np.ndarray  # (channel, 64): the variance that the first pass assumes for each cosine
+    second: np.ndarray
+    frames: int
+    match_all: bool = False  # compare patches by the sum of the channels, not by the first
 
-def _corners(wanted: Region, read: Region, bounds: Region, frames: int) -> list[np.ndarray]:
-    """Along each axis, in the block, the image's grid of patches whose groups touch `wanted`."""
-    axes = []
-    for axis, (side, step, radius) in enumerate(
-        [(1, 1, frames // 2), *[(SIDE, _STEP, RADIUS)] * 2]
-    ):
-        first = max(wanted.start[axis] - radius - side + 1, read.start[axis])
-        last = min(wanted.stop[axis] - 1 + radius, read.stop[axis] - side)
-        places = np.arange(first, last + 1)
-        on_grid = ((places - bounds.start[axis]) % step == 0) | (places == bounds.stop[axis] - side)
-        axes.append(places[on_grid] - read.start[axis])
-    return axes
+    def __call__(
+        self, pixels: np.ndarray, *, held: Region, bounds: Region, write: Region
+    ) -> np.ndarray:
+        """The region `write` of float32 (channel, depth, y, x) pixels that cover `held`."""
+        search = self.frames // 2, RADIUS, RADIUS
+        guided = write.grown(_reach(self.frames))
+        guide = self._filter(pixels, None, corners(guided, held, bounds, search, _STEP))
+        result = self._filter(pixels, guide, corners(write, held, bounds, search, _STEP))
+        return result[:, *write.within(held)]
 
-
-def _filter(
-    noisy: np.ndarray, guide: np.ndarray | None, corners: list[np.ndarray], frames: int
-) -> np.ndarray:
-    """One pass. Groups are added in the image's raster order, so every pixel's sum is fixed."""
-    (ds, ys, xs), most = corners, _FIRST if guide is None else _SECOND
-    searched = noisy if guide is None else guide
-    padded = np.pad(searched[0], [(0, 0), (0, 0), (RADIUS, SPAN - RADIUS)])
-    tables, guide = _tables(wavelet=guide is None), noisy[:0] if guide is None else guide
-    sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
-    members, counts = np.empty((len(xs), most), np.int64), np.empty(len(xs), np.int64)
-    for d in ds:
-        for y in ys:
-            find_groups(padded, d, y, xs, frames // 2, members, counts)
-            shrink_groups(noisy, guide, members, counts, tables, sums, weights)
-    return np.divide(sums, weights, out=sums, where=weights > 0)
-
-
-@cache
-def _tables(*, wavelet: bool) -> np.ndarray:
-    """The passes use different bases, so that the second does not confirm the first's errors."""
-    basis = cosines(SIDE)
-    if wavelet:
-        import pywt
-
-        smooth = np.eye(SIDE)
-        details: list[np.ndarray] = []
-        while len(smooth) > 1:
-            smooth, detail = pywt.dwt(smooth, "bior1.5", "periodization", axis=0)
-            details.insert(0, detail)
-        basis = np.vstack([smooth, *details])
-        basis /= np.linalg.norm(basis, axis=1, keepdims=True)
-    inverse, window = np.linalg.inv(basis), np.kaiser(SIDE, _KAISER)
-    return np.array([basis, basis.T, inverse, inverse.T, np.outer(window, window)], np.float32)
+    def _filter(
+        self, noisy: np.ndarray, guide: np.ndarray | None, places: list[np.ndarray]
+    ) -> np.ndarray:
+        """One pass. Groups are added in the image's raster order, so every pixel's sum is fixed."""
+        planes, ys, xs = places
+        if guide is None:
+            searched, guide, most, variances = noisy, noisy[:0], _FIRST, self.first
+        else:
+            searched, most, variances = guide, _SECOND, self.second
+        # The passes use different bases, so that the second does not confirm the first's errors.
+        # A spectrum is given in cosines, so noise that is not white keeps to them.
+        transforms = tables(wavelet=not guide.size and not np.ptp(variances, axis=1).any())
+        sharpness = np.ascontiguousarray(variances**-0.5, np.float32)
+        matched = sum(searched[1:], searched[0]) if self.match_all else searched[0]
+        padded = np.pad(matched, [(0, 0), (0, 0), (RADIUS, SPAN - RADIUS)])
+        sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
+        members, counts = np.empty((len(xs), most), np.int64), np.empty(len(xs), np.int64)
+        for plane in planes:
+            for y in ys:
+                find_groups(padded, plane, y, xs, self.frames // 2, members, counts)
+                shrink_groups(noisy, guide, members, counts, transforms, sharpness, sums, weights)
+        return np.divide(sums, weights, out=sums, where=weights > 0)

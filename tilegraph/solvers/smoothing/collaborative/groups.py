@@ -1,6 +1,6 @@
 """The kernels of collaborative denoising: find a patch's nearest patches, and shrink them together.
 
-Pixels are in units of the noise's deviation. A patch is named by the flat index of its corner.
+A patch is named by the flat index of its corner.
 """
 
 import numpy as np
@@ -93,10 +93,13 @@ def _butterflies(spectrum: np.ndarray, count: int, gap: int) -> None:
 def _analyse(
     image: np.ndarray, start: int, group: np.ndarray, tables: np.ndarray, spectrum: np.ndarray
 ) -> None:
-    left, right = load(tables, 0, AREA), load(tables, AREA, AREA)
+    """The transform of each patch's columns, then of its rows, then across the group."""
     for k in range(len(group)):
         patch = load_patch(image, start + group[k], image.shape[3])
-        store(spectrum, k * AREA, product(product(left, patch), right))
+        store(spectrum, k * AREA, product(tables, 0, SIDE, patch))
+    right = load(tables, AREA, AREA)
+    for k in range(len(group)):
+        store(spectrum, k * AREA, product(spectrum, k * AREA, SIDE, right))
     gap = int(np.intp(1))
     while gap < len(group):
         _butterflies(spectrum, len(group), gap)
@@ -110,14 +113,15 @@ def shrink_groups(
     members: np.ndarray,
     counts: np.ndarray,
     tables: np.ndarray,
+    sharpness: np.ndarray,
     sums: np.ndarray,
     weights: np.ndarray,
 ) -> None:
     """Add each group's estimates to `sums` and `weights`, in the order given.
 
     With an empty `guide`, coefficients under THRESHOLD go; else each is scaled by g^2 / (g^2 + 1),
-    where g is the guide's. `tables` holds five patches: the transform of a patch's columns, its
-    transpose, the inverses of those two, and the window.
+    where g is the guide's. Both are first multiplied by `sharpness`, which is one over the noise's
+    deviation, as (channel, 64). `tables` is that of `patches.tables`.
     """
     channels, depth, height, width = noisy.shape
     spectrum = np.empty(members.shape[1] * AREA, np.float32)
@@ -131,12 +135,14 @@ def shrink_groups(
             if guide.size:
                 _analyse(guide, start, group, tables, pilot)
             mean, noise = spectrum[0], np.float32(0)
+            scale = load(sharpness, channel * AREA, AREA)
             for k in range(count):
                 values = load(spectrum, k * AREA, AREA)
                 if guide.size:
-                    gain = 1 - 1 / plus_square(1, load(pilot, k * AREA, AREA))
+                    gain = 1 - 1 / plus_square(1, load(pilot, k * AREA, AREA) * scale)
                 else:
-                    gain = exceeds(values * values, THRESHOLD**2)
+                    scaled = values * scale
+                    gain = exceeds(scaled * scaled, THRESHOLD**2)
                 store(spectrum, k * AREA, values * gain)
                 noise += total(gain * gain)
             spectrum[0] = mean  # never shrunk, so that dark areas keep their level
@@ -144,9 +150,12 @@ def shrink_groups(
             while gap:
                 _butterflies(spectrum, count, gap)
                 gap //= 2
-            left, right = load(tables, 2 * AREA, AREA), load(tables, 3 * AREA, AREA)
+            for k in range(count):
+                values = load(spectrum, k * AREA, AREA)
+                store(spectrum, k * AREA, product(tables, 2 * AREA, SIDE, values))
+            right = load(tables, 3 * AREA, AREA)
             window = load(tables, 4 * AREA, AREA) / max(noise, np.float32(1))
             for k in range(count):
-                patch = product(product(left, load(spectrum, k * AREA, AREA)), right)
+                patch = product(spectrum, k * AREA, SIDE, right)
                 add_patch(sums, start + group[k], width, patch * window)
                 add_patch(weights, start + group[k], width, window)

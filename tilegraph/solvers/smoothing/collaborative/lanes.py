@@ -9,8 +9,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from tilegraph.solvers.smoothing.collaborative.multiply_add import multiply_add
 
 SIDE = 8
 AREA = SIDE * SIDE
@@ -38,6 +39,17 @@ def _pick(builder: Any, first: Any, lanes: Any, second: Any = None) -> Any:
     return builder.shuffle_vector(first, second or first, mask)
 
 
+def _row(builder: Any, patch: Any, row: int) -> Any:
+    return _pick(builder, patch, range(row * SIDE, (row + 1) * SIDE))
+
+
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [_pick(builder, a, range(2 * a.type.count), b) for a, b in pairs]
+    return parts[0]
+
+
 def _spread(context: Any, builder: Any, value: Any, kind: Any, count: int) -> Any:
     """A vector as it is, or a number in every lane."""
     if isinstance(kind, Lanes):
@@ -45,11 +57,6 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, count: int) -> An
     number = context.cast(builder, value, kind, types.float32)
     first = builder.insert_element(_vector(1)(None), number, ir.IntType(32)(0))
     return _pick(builder, first, [0] * count)
-
-
-def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    name, kind = f"llvm.fmuladd.v{a.type.count}f32", ir.FunctionType(a.type, [a.type] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, c])
 
 
 def _places(context: Any, builder: Any, signature: Any, args: Any, count: int, rows: int) -> Any:
@@ -88,38 +95,54 @@ def store(typing: Any, array: Any, at: Any, value: Any) -> Any:
 def load_patch(typing: Any, array: Any, at: Any, stride: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         places = _places(context, builder, signature, args, SIDE, SIDE)
-        parts = [builder.load(place, align=4) for place in places]
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [_pick(builder, a, range(2 * a.type.count), b) for a, b in pairs]
-        return parts[0]
+        return _joined(builder, [builder.load(place, align=4) for place in places])
 
     return Lanes(AREA)(array, at, stride), build
+
+
+@intrinsic
+def store_patch(typing: Any, array: Any, at: Any, stride: Any, patch: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for row, place in enumerate(_places(context, builder, signature, args, SIDE, SIDE)):
+            builder.store(_row(builder, args[3], row), place, align=4)
+
+    return types.void(array, at, stride, patch), build
 
 
 @intrinsic
 def add_patch(typing: Any, array: Any, at: Any, stride: Any, patch: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         for row, place in enumerate(_places(context, builder, signature, args, SIDE, SIDE)):
-            part = _pick(builder, args[3], range(row * SIDE, (row + 1) * SIDE))
+            part = _row(builder, args[3], row)
             builder.store(builder.fadd(builder.load(place, align=4), part), place, align=4)
 
     return types.void(array, at, stride, patch), build
 
 
 @intrinsic
-def product(typing: Any, left: Any, right: Any) -> Any:
-    """Of two patches, as matrices."""
+def product(typing: Any, array: Any, at: Any, stride: Any, right: Any) -> Any:
+    """The patch at `at` times the patch `right`, as matrices.
+
+    The left one is read from memory, from where a number is spread over the lanes at no cost.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result = None
-        for k in range(SIDE):
-            column = _pick(builder, args[0], (i - i % SIDE + k for i in range(AREA)))
-            row = _pick(builder, args[1], (k * SIDE + i % SIDE for i in range(AREA)))
-            result = _fused(builder, column, row, result) if k else builder.fmul(column, row)
-        return result
+        rights = [_row(builder, args[3], k) for k in range(SIDE)]
+        rows = []
+        for place in _places(context, builder, signature, args, SIDE, SIDE):
+            numbers = builder.bitcast(place, ir.FloatType().as_pointer())
+            row = None
+            for k in range(SIDE):
+                number = builder.load(builder.gep(numbers, [ir.IntType(32)(k)]))
+                factor = _spread(context, builder, number, types.float32, SIDE)
+                if k:
+                    row = multiply_add(context, builder, factor, rights[k], row)
+                else:
+                    row = builder.fmul(factor, rights[k])
+            rows.append(row)
+        return _joined(builder, rows)
 
-    return left(left, right), build
+    return right(array, at, stride, right), build
 
 
 @intrinsic
@@ -127,9 +150,8 @@ def plus_square(typing: Any, start: Any, value: Any) -> Any:
     """`start + value * value`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _fused(
-            builder, args[1], args[1], _spread(context, builder, args[0], start, value.count)
-        )
+        starts = _spread(context, builder, args[0], start, value.count)
+        return multiply_add(context, builder, args[1], args[1], starts)
 
     return value(start, value), build
 
