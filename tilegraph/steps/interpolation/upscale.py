@@ -1,4 +1,4 @@
-"""`upscale`: the smoothest larger image whose blocks average to the input's pixels."""
+"""`upscale`: a larger image with sharp edges, whose blocks average to the input's pixels."""
 
 from dataclasses import replace
 
@@ -7,16 +7,14 @@ from pydantic import Field
 
 from tilegraph.engine import Tile
 from tilegraph.engine.sizing import Needs
-from tilegraph.graphs.lattice import Lattice, window_offsets
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.image.views import Enlarged
 from tilegraph.region import Region
-from tilegraph.solvers.smoothing.regularization import Regularizer
+from tilegraph.solvers.interpolation.enlarging import REACH, enlarge, repeated
+from tilegraph.solvers.smoothing.gaps import FILL_REACH, filled
 from tilegraph.steps.base import Params, Step
-from tilegraph.steps.context import Context
+from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.inputs.scaling import standard_units
-
-_ROUNDS, _EPSILON = 6, 0.1
 
 
 class UpscaleParams(Params):
@@ -32,28 +30,34 @@ def upscale(context: Context, params: UpscaleParams) -> Image:
     if meta.classes is not None:  # there is nothing between two labels
         return Image(large, (Enlarged(source, factor, large.shape),))
     units = standard_units(context)
-    model, offsets = Regularizer(params.p, 0, _EPSILON, isotropic=False), window_offsets((0, 1, 1))
-
-    def grown(planes: np.ndarray) -> np.ndarray:
-        return planes.repeat(factor, 3).repeat(factor, 2)
 
     def solve(tile: Tile) -> np.ndarray:
-        under = tile.write.coarser(factor).grown((0, _ROUNDS, _ROUNDS)) & Region.of(meta.shape)
-        block, over = source.read(under), under.finer(factor)
-        given, graph = units(block), Lattice(over.shape, offsets, 1 / (offsets**2).sum(1))
-        f = grown(given)
-        for _ in range(_ROUNDS):  # each reaches one block further
-            f = model.solve(f, graph, max(1, factor // 2))
-            parts = (f[..., y::factor, x::factor] for y in range(factor) for x in range(factor))
-            f += grown(given - sum(parts) / factor**2)
-        return units.undo(f, meta, grown(block))[:, *tile.write.within(over)]
+        reach = _reach(meta)
+        under = tile.write.coarser(factor).grown((0, reach, reach)) & Region.of(meta.shape)
+        block = source.read(under)
+        result = enlarge(_without_gaps(units(block), block), factor, params.p)
+        written = np.s_[:, *tile.write.within(under.finer(factor))]
+        return units.undo(result[written], meta, repeated(block, factor)[written])
 
     return Image(large, (context.engine.map("upscale", solve, large.shape, context.out(large)),))
 
 
+def _reach(meta: Meta) -> int:
+    """In pixels of the input."""
+    return REACH + FILL_REACH * (meta.dtype.kind == "f")
+
+
+def _without_gaps(planes: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """What is missing in `block` takes its neighbours' values, so that no edge rings round it."""
+    if block.dtype.kind != "f":
+        return planes
+    return filled(np.where(is_known(block).all(0), planes, np.nan))
+
+
 def needs(meta: Meta, params: UpscaleParams) -> Needs:
     # Tiles are of the output, which a small input's own size does not show.
-    side, area = (_ROUNDS + 1) * params.factor, params.factor**2
+    side = (_reach(meta) + 1) * params.factor
+    area = params.factor**2
     memory = (110 + 30 * meta.channels) * (area if max(meta.shape) < 2048 else 1)
     return Needs((0, side, side), memory, area * meta.channels * meta.dtype.itemsize, arrays=area)
 
