@@ -114,20 +114,21 @@ def ffmpeg(strength: float, clip: np.ndarray) -> np.ndarray:
     return np.stack(frames)
 
 
-def video(clip: np.ndarray, sigma: float) -> dict[str, float]:
-    def opencv(h: float, patch: int, noisy: np.ndarray) -> np.ndarray:
-        out = noisy.copy()
-        for t in range(2, len(noisy) - 2):
-            out[t] = cv2.fastNlMeansDenoisingMulti(list(noisy), t, 5, None, h, patch, 7)
-        return out
+def opencv_frames(strength: float, patch: int, clip: np.ndarray) -> np.ndarray:
+    out = clip.copy()
+    for t in range(2, len(clip) - 2):
+        out[t] = cv2.fastNlMeansDenoisingMulti(list(clip), t, 5, None, strength, patch, 7)
+    return out
 
+
+def video(clip: np.ndarray, sigma: float) -> dict[str, float]:
     inner = slice(2, -2)  # OpenCV cannot do the first and last two frames
     choices = itertools.product((0.6, 0.75, 0.9), (5, 7))
     return {
         "nonlocal": score(ours, [clip], sigma, inner),
         "frame by frame": score(partial(ours, frames=1), [clip], sigma, inner),
         "OpenCV multi-frame": best(
-            (partial(opencv, h * sigma, p) for h, p in choices), [clip], sigma, inner
+            (partial(opencv_frames, h * sigma, p) for h, p in choices), [clip], sigma, inner
         ),
         "ffmpeg nlmeans": best(
             (partial(ffmpeg, min(s * sigma, 30)) for s in (0.4, 0.55, 0.7)), [clip], sigma, inner

@@ -28,9 +28,10 @@ def denoise(
 ) -> np.ndarray:
     """Denoise an image or volume in memory; the result has the same shape and dtype.
 
-    `sigma` is the noise's standard deviation in the array's own units, and is estimated when
-    absent. `channel_axis` is the axis of the colours; None for grey. `params` are those of
-    `tilegraph denoise`, such as `method="local"`, and give the same pixels as that command.
+    Without `sigma`, the noise is fitted: how it grows with brightness, how it is correlated, and
+    its hot pixels. `sigma` is the standard deviation of white noise, in the array's own units.
+    `channel_axis` is the axis of the colours; None for grey. `params` are those of `tilegraph
+    denoise`, such as `method="local"` or `noise="photon"`, and give the same pixels as that command.
 
     >>> noisy = np.random.default_rng(0).normal(100, 20, (64, 64, 3))
     >>> denoise(noisy, sigma=20, channel_axis=-1).shape

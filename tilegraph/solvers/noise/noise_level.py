@@ -6,6 +6,7 @@ in noise, so choosing flat blocks keeps texture out without choosing quiet noise
 
 import numpy as np
 
+from tilegraph.solvers.basics.colour import OPPONENT
 from tilegraph.solvers.basics.filters import cosines
 
 _SIDES = 8, 4, 2  # smaller blocks only where missing pixels leave too few whole ones
@@ -13,6 +14,27 @@ _FLATTEST = 0.1
 _FEWEST = 32
 _CLIPPED = 0.1  # a block with more of its pixels at the image's extremes has lost noise
 _REPEATS = 0.6  # in noise, fewer pixels than this equal the next
+_EVEN = 1.4  # brightness and colour count as equally noisy within this ratio
+
+
+def colour_noise_levels(rgb: np.ndarray, extreme: np.ndarray, *, subsampled: bool) -> list[float]:
+    """In brightness and its two differences, by `OPPONENT`. The arguments are those of
+    `noise_level`, for three channels; `subsampled` says that colour was stored at half size."""
+    brightness, *colours = np.einsum("ij,j...->i...", OPPONENT.astype(rgb.dtype), rgb)
+    clipped = extreme.mean(0, dtype=rgb.dtype)
+    noise = [noise_level(brightness, clipped), 0, 0]
+    if is_grey(rgb):
+        return noise
+    stored = np.s_[:, :: 1 + subsampled, :: 1 + subsampled]
+    noise[1:] = (noise_level(planes[stored], clipped[stored]) for planes in colours)
+    # Texture inflates the estimate in brightness most, so noise that is nearly even is taken as even.
+    if not subsampled and max(noise) < _EVEN * min(noise):
+        return [float(np.median(noise))] * 3
+    return noise
+
+
+def is_grey(rgb: np.ndarray) -> bool:
+    return not (np.ptp(rgb, axis=0) > 0).any()
 
 
 def noise_level(planes: np.ndarray, extreme: np.ndarray) -> float:

@@ -23,14 +23,15 @@ def shrink_reach(scales: int) -> int:
 
 
 def shrink(analysis: Analysis, selected: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
-    """The planes without noise of deviation `sigma`, one or one for each channel.
+    """The planes without noise of deviation `sigma`, which broadcasts to (scale, channel).
 
     The analysis is used up.
     """
-    deviation = np.asarray(sigma, np.float32).reshape(-1, 1, 1)
+    scales, _, channels = analysis.transform.details.shape[:3]
+    deviations = np.broadcast_to(np.float32(sigma), (scales, channels))[..., None, None]
     for scale, details in enumerate(analysis.transform.details):
         edges = ndimage.maximum_filter(selected[scale], 2**scale | 1)
-        noise = (deviation * np.float32(wavelet.noise_gain(scale))) ** 2
+        noise = (deviations[scale] * np.float32(wavelet.noise_gain(scale))) ** 2
         limit = np.where(edges, np.float32(_ON_EDGES), np.float32(_ELSEWHERE)) * noise
         for detail in details:
             near = _pool(detail * detail, max(scale - 1, 0))

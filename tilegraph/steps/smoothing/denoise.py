@@ -1,114 +1,113 @@
-"""`denoise`: every default follows from the noise, which is estimated once for the whole input."""
+"""`denoise`: every default follows from the noise, which is fitted once for the whole input."""
 
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from pydantic import Field
 
-from tilegraph.engine import Tile
 from tilegraph.engine.sizing import Needs
 from tilegraph.io.image import Image, Meta
-from tilegraph.solvers.smoothing.collaborative.denoiser import (
-    collaborative,
-    collaborative_bytes,
-    collaborative_halo,
-)
-from tilegraph.solvers.smoothing.regularization import Regularizer
+from tilegraph.region import triple
+from tilegraph.solvers.noise.curve import Curve
+from tilegraph.solvers.noise.model import NoiseModel
 from tilegraph.steps.base import Step
-from tilegraph.steps.context import Context
+from tilegraph.steps.context import Context, log
 from tilegraph.steps.inputs.levels import Levels, is_colour, is_subsampled, measure_levels, pooled
-from tilegraph.steps.inputs.scaling import Units
-from tilegraph.steps.inputs.spacing import grid_weights
-from tilegraph.steps.smoothing.neighbourhood import (
-    SmoothingParams,
-    even_basis,
-    patch_basis,
-    patch_edges,
-)
-from tilegraph.steps.smoothing.smoother import Smoother
+from tilegraph.steps.smoothing.coarse_to_fine import coarse_to_fine, coarse_to_fine_needs
+from tilegraph.steps.smoothing.neighbourhood import DenoiseParams
+from tilegraph.steps.smoothing.noise_fit import FittedNoise, Sample, Scale
+from tilegraph.steps.smoothing.repaired import with_repairs
+from tilegraph.steps.smoothing.stabilised import stabilised
+from tilegraph.steps.smoothing.white_noise import denoise_white, white_needs
 
-_EPSILON = 0.1  # of the noise
-
-
-class DenoiseParams(SmoothingParams):
-    method: Literal["nonlocal", "local", "collaborative", "wavelet"] = Field(
-        "nonlocal", description="local is the quickest; collaborative the best, and the slowest."
-    )
-    sigma: float | None = Field(
-        None, ge=0, description="The noise's deviation, in the file's units. Default: estimated."
-    )
-    select: Literal["persistent", "lloyd-max", "split-merge", "fuzzy", "palette"] = Field(
-        "persistent", description="For wavelet: which maxima count as edges."
-    )
+_FEW_PIXELS = 8192  # a sample that gives the middle of the values, when the noise is known
 
 
 def denoise(context: Context, params: DenoiseParams) -> Image:
-    meta = context.meta
     if params.sigma == 0:
         return context.image
-    quick = params.sigma is not None and not is_subsampled(meta)
-    levels = measure_levels(context, 8192) if quick else measure_levels(context)
-    levels = levels if params.sigma is None else levels.told(meta, params.sigma)
-    context.summary["sigma"] = pooled(levels.noise)
-    noise, colour = levels.spectral_noise(meta), is_colour(meta)
+    if params.sigma is not None and params.is_white:
+        return _white(context, params, _told_levels(context, params.sigma))
+    sample = Sample.of(context)
+    noise = None if params.is_white else _fitted(context, params, sample)
+    if noise is None:
+        levels = _told_levels(context, params.sigma) if params.sigma else sample.white_levels()
+        return _white(context, params, levels, sample.least)
+    del sample
+
+    context.summary.update(noise=noise.model.kind, sigma=noise.sigma, noise_model=noise.summary())
+    log.info("Noise: %s", noise.describe())
+    if params.repairs:
+        context = with_repairs(context, noise.scale, _for_repairs(noise.model))
+    if params.method == "wavelet" or params.sets_energy:
+        return stabilised(context, noise, partial(_at_one_scale, params))
+    return coarse_to_fine(context, params, noise)
+
+
+def _fitted(context: Context, params: DenoiseParams, sample: Sample) -> FittedNoise | None:
+    """The model of the noise; None if one deviation for each channel is all there is to it."""
+    kind = None if params.noise == "auto" else params.noise
+    noise = sample.fit(kind)
+    if noise is None and kind:
+        context.warn(
+            f"--noise {kind}: {context.findings.input_name} is too small or too flat to fit that "
+            "to, so its noise is taken as white"
+        )
+    return noise.told(params.sigma) if noise and params.sigma else noise
+
+
+def _told_levels(context: Context, sigma: float) -> Levels:
+    """Subsampled colour has less noise than brightness, and how much less must be measured."""
+    meta = context.meta
+    levels = (
+        measure_levels(context) if is_subsampled(meta) else measure_levels(context, _FEW_PIXELS)
+    )
+    return levels.told(meta, sigma)
+
+
+def _white(
+    context: Context, params: DenoiseParams, levels: Levels, least: np.ndarray | float = 0
+) -> Image:
+    """With no more than twice the `least` noise, the image is a drawing, whose dots are meant."""
+    meta = context.meta
+    context.summary.update(noise="white", sigma=pooled(levels.noise))
+    if params.repairs and (levels.noise > 2 * least).any():
+        deviations = np.full(3, pooled(levels.noise)) if is_colour(meta) else levels.noise
+        even = [Curve.even(1)] * meta.channels
+        context = with_repairs(context, Scale(levels.centre, deviations), even)
+    return denoise_white(context, params, levels)
+
+
+def _for_repairs(model: NoiseModel) -> Sequence[Curve]:
+    """A camera's curve is nearly level, and its highest point is safe and quicker to apply."""
+    if model.kind != "correlated":
+        return model.curves
+    return [curve if curve.gain else Curve.even(curve.variance.max()) for curve in model.curves]
+
+
+def _at_one_scale(params: DenoiseParams, context: Context, deviations: np.ndarray) -> Image:
     if params.method == "wavelet":
         from tilegraph.steps.smoothing.wavelet_denoise import denoise_wavelet
 
-        return denoise_wavelet(context, noise, params.select)
-    if params.method == "collaborative":
-        frames = params.depth(meta)
-
-        def solve(tile: Tile, block: np.ndarray) -> np.ndarray:
-            place = {"origin": tile.read.start, "bounds": tile.bounds, "write": tile.write}
-            return collaborative(block, noise, frames=frames, opponent=colour, **place)  # type: ignore[arg-type]
-
-        return context.filter(solve, collaborative_halo(frames))
-    smoother = _smoother(meta, params, levels)
-    context.summary["lam"] = params.file_lam(smoother.model, _unit(meta, levels))
-    return smoother.run(context)
-
-
-def _unit(meta: Meta, levels: Levels) -> float:
-    """What counts as 1 for the solver, in the file's units."""
-    return float(levels.noise.max()) if is_colour(meta) else pooled(levels.noise)
-
-
-def _smoother(meta: Meta, params: DenoiseParams, levels: Levels) -> Smoother:
-    local = params.method == "local"
-    p = params.p or (1 if local else 2)
-    matrix, channels = (even_basis if local else patch_basis)(meta, levels.noise)
-    unit = _unit(meta, levels)
-    if local:
-        edges = grid_weights(meta, deep=params.depth(meta) > 1)
-        iterations = params.iterations or 20
-        # Coupled channels share one norm, so each feels less of the regulariser.
-        lam = 2.1 * (np.sqrt(sum(edges) / 2) / channels**0.4) * (2.5 if p > 1.5 else 1)
-        return Smoother(
-            params.model(p, lam, _EPSILON, unit),
-            iterations,
-            edges,
-            Units(matrix, levels.centre),
-        )
-    iterations = params.iterations or (1 if p == 2 else 3)
-    # Each further iteration would blur further, so it is held closer to the input.
-    lam = (0.6 if iterations == 1 else 1.0 if p != 2 else 4) / (1 if params.isotropic else 2)
-    model: Regularizer = params.model(p, lam, _EPSILON, unit)
-    return Smoother(
-        model, iterations, patch_edges(meta, params, channels), Units(matrix, levels.centre)
-    )
+        return denoise_wavelet(context, deviations, params.select)
+    ones = np.ones(context.meta.channels)
+    return denoise_white(context, params, Levels(deviations[0], ones, 0 * ones))
 
 
 def needs(meta: Meta, params: DenoiseParams) -> Needs:
-    if params.method == "wavelet":
-        from tilegraph.steps.smoothing.wavelet_denoise import wavelet_needs
-
-        return wavelet_needs(meta)
-    if params.method == "collaborative":
-        memory = collaborative_bytes(meta.channels) + 12 * meta.channels
-        output = meta.channels * meta.dtype.itemsize
-        return Needs(collaborative_halo(params.depth(meta)), memory, output)
-    ones = np.ones(meta.channels)
-    return _smoother(meta, params, Levels(ones, ones, ones)).needs(meta)
+    """The most that any noise asks for, since tiles are sized before it is fitted."""
+    white = white_needs(meta, params)
+    if params.is_white:
+        return white
+    if params.method == "wavelet" or params.sets_energy:
+        floats = white_needs(replace(meta, dtype=np.dtype(np.float32)), params)
+        scratch = floats.scratch + floats.output
+        return replace(floats, output=white.output, scratch=scratch, arrays=floats.arrays + 1)
+    pyramid = coarse_to_fine_needs(meta, params)
+    halo = triple(np.maximum(white.halo, pyramid.halo))
+    memory, scratch = max(white.memory, pyramid.memory), max(white.scratch, pyramid.scratch)
+    return Needs(halo, memory, white.output, scratch, max(white.arrays, pyramid.arrays))
 
 
 STEP = Step(DenoiseParams, denoise, needs)

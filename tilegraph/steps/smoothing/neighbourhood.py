@@ -68,6 +68,41 @@ class SmoothingParams(Params):
         return model.lam / _lam_factor(model.p, unit)
 
 
+class DenoiseParams(SmoothingParams):
+    method: Literal["nonlocal", "local", "collaborative", "wavelet"] = Field(
+        "nonlocal", description="local is the quickest; collaborative the best, and the slowest."
+    )
+    sigma: float | None = Field(
+        None, ge=0, description="The noise's deviation, in the file's units. Default: estimated."
+    )
+    noise: Literal["auto", "white", "photon", "correlated"] = Field(
+        "auto",
+        description="photon grows with brightness; correlated is also blurred, as by a camera or "
+        "a codec. auto chooses, or with --sigma means white.",
+    )
+    hot_pixels: bool | None = Field(
+        None, description="Repair hot and dead pixels. Default: yes, unless --sigma is given."
+    )
+    select: Literal["persistent", "lloyd-max", "split-merge", "fuzzy", "palette"] = Field(
+        "persistent", description="For wavelet: which maxima count as edges."
+    )
+
+    @property
+    def is_white(self) -> bool:
+        """Whether the user has said that the noise is white."""
+        return self.noise == "white" or (self.noise == "auto" and self.sigma is not None)
+
+    @property
+    def repairs(self) -> bool:
+        return self.sigma is None if self.hot_pixels is None else self.hot_pixels
+
+    @property
+    def sets_energy(self) -> bool:
+        """Whether the user has chosen what is minimised, or for how long."""
+        chosen = (self.p, self.lam, self.iterations) != (None, None, None) or not self.isotropic
+        return chosen and self.method in ("nonlocal", "local")
+
+
 def _lam_factor(p: float, unit: float) -> float:
     return 1 if p == math.inf else math.exp(np.clip((2 - p) * math.log(unit), -200, 200))
 

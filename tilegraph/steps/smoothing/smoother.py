@@ -11,6 +11,7 @@ from tilegraph.graphs.builders import gaussian
 from tilegraph.graphs.lattice import Lattice, axis_offsets
 from tilegraph.graphs.patches import PatchWeights
 from tilegraph.io.image import Image, Meta
+from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region, Triple, triple
 from tilegraph.solvers.smoothing.local_tv import local_tv
 from tilegraph.solvers.smoothing.nonlocal_means import nonlocal_means
@@ -41,38 +42,50 @@ class Smoother:
         return self._halo(self.each_round, margin=True)
 
     def needs(self, meta: Meta) -> Needs:
-        edges = len(self.edges.offsets if isinstance(self.edges, PatchWeights) else self.edges)
-        graph = 0 if self._averages or (self._plain_tv and meta.dtype.kind != "f") else 28 * edges
+        graph = self.graph_bytes(gaps=meta.dtype.kind == "f")
         rounds = self.each_round < self.iterations
         output, scratch = meta.channels * meta.dtype.itemsize, 8 * meta.channels * rounds
         return Needs(self.halo, 20 + 40 * meta.channels + graph, output, scratch, 1 + 2 * rounds)
 
+    def graph_bytes(self, *, gaps: bool) -> int:
+        """The memory that the graph takes for each pixel: none where a fused kernel does the work."""
+        if self._averages or (self._plain_tv and not gaps):
+            return 0
+        return 28 * len(self.edges.offsets if isinstance(self.edges, PatchWeights) else self.edges)
+
+    def solve_finite(self, tile: Tile, pixels: np.ndarray) -> np.ndarray:
+        """`tile.write` of pixels in `units` without gaps, if the iterations fit in one round."""
+        return self._solve(tile, pixels, None, None, self.iterations)
+
     def run(self, context: Context) -> Image:
-        meta, each, total = context.meta, self.each_round, self.iterations
-        floats = meta.dtype.kind == "f"
+        meta = context.meta
 
         def finish(tile: Tile, block: np.ndarray, solved: np.ndarray) -> np.ndarray:
             return self.units.undo(solved, meta, tile.crop(block))
 
-        if each == total:
-            inputs, halo = [context.raster], self.halo
+        def at_once(tile: Tile, block: np.ndarray) -> np.ndarray:
+            return finish(tile, block, self._advance(tile, block, None, self.iterations))
 
-            def solve(tile: Tile, block: np.ndarray) -> np.ndarray:
-                return finish(tile, block, self._solve(tile, block, None, total, floats))
+        engine, out = context.engine, context.out(meta)
+        if self.each_round == self.iterations:
+            stored = engine.map("smooth", at_once, [context.raster], out, halo=self.halo)
         else:
-            state = iterate(
-                context.engine,
-                "rounds",
-                lambda tile, state, block: self._solve(tile, block, state, tile.given, floats),
-                self.units.view(context.raster),
-                [context.raster],
-                halo=self.halo,
-                rounds=math.ceil(total / each),
-                steer=lambda number, _: min(each, total - number * each),
-            )
-            inputs, halo, solve = [context.raster, state], (0, 0, 0), finish  # type: ignore[assignment]
-        stored = context.engine.map("smooth", solve, inputs, context.out(meta), halo=halo)
+            stored = engine.map("smooth", finish, [context.raster, self._rounds(context)], out)
         return Image(meta, (stored,))
+
+    def _rounds(self, context: Context) -> Raster:
+        """The solution in `units`, from rounds between which tiles exchange their halos."""
+        each, total = self.each_round, self.iterations
+        return iterate(
+            context.engine,
+            "rounds",
+            lambda tile, state, block: self._advance(tile, block, state, tile.given),
+            self.units.view(context.raster),
+            [context.raster],
+            halo=self.halo,
+            rounds=math.ceil(total / each),
+            steer=lambda number, _: min(each, total - number * each),
+        )
 
     @property
     def _averages(self) -> bool:
@@ -91,26 +104,39 @@ class Smoother:
         halo = np.array(self.model.halo(self.edges.reach, iterations))
         return triple(halo + margin * np.array(self.edges.margin))
 
-    def _solve(
-        self, tile: Tile, block: np.ndarray, start: np.ndarray | None, count: int, floats: bool
+    def _advance(
+        self, tile: Tile, block: np.ndarray, start: np.ndarray | None, count: int
     ) -> np.ndarray:
-        f0, known = self.units(block), is_known(block).all(0) if floats else None
+        """`count` iterations from `start`, for a block in the file's units."""
+        known = is_known(block).all(0) if block.dtype.kind == "f" else None
+        return self._solve(tile, self.units(block), known, start, count)
+
+    def _solve(
+        self,
+        tile: Tile,
+        f0: np.ndarray,
+        known: np.ndarray | None,
+        start: np.ndarray | None,
+        count: int,
+    ) -> np.ndarray:
         model, edges = self.model, self.edges
-        if isinstance(edges, PatchWeights):
-            if self._averages:
-                spans = tile.write.within(tile.read)
-                wanted = Region(triple(s.start for s in spans), triple(s.stop for s in spans))
-                own = model.lam / 2 if model.isotropic else model.lam
-                return nonlocal_means(f0, edges, own, wanted, known)
-            graph = edges.graph(f0, known)
-        elif self._plain_tv and not floats:
-            # The two paths round differently, so the choice must not follow what a tile holds.
+        if isinstance(edges, PatchWeights) and self._averages:
+            spans = tile.write.within(tile.read)
+            wanted = Region(triple(s.start for s in spans), triple(s.stop for s in spans))
+            own = model.lam / 2 if model.isotropic else model.lam
+            return nonlocal_means(f0, edges, own, wanted, known)
+        # The two paths round differently, so the choice follows the dtype, not what a tile holds.
+        if self._plain_tv and known is None:
             return tile.crop(local_tv(f0, model.lam, count, model.epsilon, start))
-        else:
-            graph = Lattice(tile.read.shape, axis_offsets(deep=len(edges) > 2), np.array(edges))
-            if self.motion and len(edges) > 2:
-                steady = np.ones((3, *tile.read.shape), np.float32)
-                steady[2] = gaussian(graph.squared_distances(f0)[2], self.motion)
-                graph = graph.scaled(steady)
-            graph = graph if known is None else graph.among(known)
-        return tile.crop(model.solve(f0, graph, count, start=start))
+        return tile.crop(model.solve(f0, self._graph(f0, known), count, start=start))
+
+    def _graph(self, f0: np.ndarray, known: np.ndarray | None) -> Lattice:
+        if isinstance(self.edges, PatchWeights):
+            return self.edges.graph(f0, known)
+        shape, deep = triple(f0.shape[1:]), len(self.edges) > 2
+        graph = Lattice(shape, axis_offsets(deep=deep), np.array(self.edges))
+        if self.motion and deep:
+            steady = np.ones((3, *shape), np.float32)
+            steady[2] = gaussian(graph.squared_distances(f0)[2], self.motion)
+            graph = graph.scaled(steady)
+        return graph if known is None else graph.among(known)

@@ -16,7 +16,12 @@ _SCALES = 4
 
 
 def denoise_wavelet(context: Context, sigma: np.ndarray, rule: Rule) -> Image:
-    """`sigma` is the noise in the file's units: for each channel, or each opponent colour."""
+    """`sigma` is the noise in the file's units: for each channel, or each opponent colour.
+
+    For noise that is not white it has a row for each scale, and the last row serves those beyond.
+    """
+    rows = np.atleast_2d(sigma)
+    sigma = rows[np.minimum(np.arange(_SCALES), len(rows) - 1)]
     opponent = is_colour(context.meta)
     analyser = decomposition.Analyser(
         _SCALES, shrink_reach(_SCALES), opponent=opponent, stand_in=decomposition.stand_in(context)

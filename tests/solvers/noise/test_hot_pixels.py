@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from tilegraph.solvers.noise.hot_pixels import repair
+
+Y, X = np.indices((120, 120))
+
+
+def changed(plane):
+    """Where a plane with added noise of deviation 1 is repaired, and the result."""
+    noisy = np.float32(plane + np.random.default_rng(0).normal(size=plane.shape))[None, None]
+    block = noisy.copy()
+    repair(block, noisy)
+    return {tuple(at) for at in np.argwhere(block[0, 0] != noisy[0, 0]).tolist()}, block[0, 0]
+
+
+def test_hot_and_dead_pixels_go_also_at_the_edges_and_in_pairs():
+    ground = 50 + 0.3 * X
+    faults = {(0, 0): 40, (119, 60): 900, (30, 30): -45, (70, 9): 15, (90, 90): 300, (90, 91): 200}
+    plane = ground.copy()
+    for at, height in faults.items():
+        plane[at] += height
+    places, result = changed(plane)
+    assert places == set(faults)
+    assert abs(result - ground).max() < 5
+
+
+@pytest.mark.parametrize("width", [0.6, 1.0, 1.5])
+@pytest.mark.parametrize("height", [8, 20, 60, 2000])
+def test_spots_as_wide_as_the_optics_make_them_stay(width, height):
+    shift = np.linspace(0, 0.5, 120)[Y // 12 * 12]
+    spots = height * np.exp(-((Y % 12 - 6) ** 2 + (X % 12 - 6 - shift) ** 2) / (2 * width**2))
+    # Noise can hide what the narrowest and faintest of the 100 spots add to their neighbours.
+    assert len(changed(spots)[0]) <= (10 if (width, height) == (0.6, 8) else 0)
+
+
+def test_thin_lines_keep_their_ends():
+    plane = np.zeros(X.shape)
+    plane[20, 10:40] = plane[np.arange(50, 80), np.arange(50, 80)] = 100
+    assert changed(plane)[0] == set()

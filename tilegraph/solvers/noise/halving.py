@@ -1,0 +1,68 @@
+"""Between the levels of a pyramid of float32 (channel, depth, y, x), along y and x."""
+
+import numpy as np
+
+from tilegraph.jit import inline, kernel
+
+
+def halved(planes: np.ndarray) -> np.ndarray:
+    """The mean of each 2 x 2 square, or of those of its pixels that exist and are not NaN."""
+    height, width = planes.shape[-2:]
+    fine = np.ascontiguousarray(planes, np.float32).reshape(-1, height, width)
+    coarse = np.empty((len(fine), (height + 1) // 2, (width + 1) // 2), np.float32)
+    _halve(fine, coarse)
+    return coarse.reshape(*planes.shape[:-2], *coarse.shape[1:])
+
+
+def take_coarse(planes: np.ndarray, coarse: np.ndarray) -> None:
+    """Replace the low frequencies of `planes`, in place, by those of the next level, `coarse`.
+
+    The difference is enlarged bilinearly, so a pixel looks 3 pixels away at most.
+    """
+    change = coarse - halved(planes)
+    change[np.isnan(change)] = 0
+    _add_enlarged(change.reshape(-1, *change.shape[-2:]), planes.reshape(-1, *planes.shape[-2:]))
+
+
+@kernel
+def _halve(fine: np.ndarray, coarse: np.ndarray) -> None:
+    _, height, width = fine.shape
+    for plane in range(len(fine)):
+        for y in range(coarse.shape[1]):
+            upper, lower = fine[plane, 2 * y], fine[plane, min(2 * y + 1, height - 1)]
+            row = coarse[plane, y]
+            for x in range(width // 2):
+                row[x] = _mean(upper[2 * x], upper[2 * x + 1], lower[2 * x], lower[2 * x + 1])
+            if width % 2:
+                row[-1] = _mean(upper[-1], upper[-1], lower[-1], lower[-1])
+
+
+@inline
+def _mean(a: np.float32, b: np.float32, c: np.float32, d: np.float32) -> np.float32:
+    count = np.float32(a == a) + np.float32(b == b) + np.float32(c == c) + np.float32(d == d)
+    return ((_or_zero(a) + _or_zero(b)) + (_or_zero(c) + _or_zero(d))) / count
+
+
+@inline
+def _or_zero(value: np.float32) -> np.float32:
+    return value if value == value else np.float32(0)
+
+
+@kernel
+def _add_enlarged(coarse: np.ndarray, fine: np.ndarray) -> None:
+    _, height, width = coarse.shape
+    near, far = np.float32(0.75), np.float32(0.25)
+    line = np.empty(width + 2, np.float32)  # a row of `coarse`, its ends repeated
+    for plane in range(len(fine)):
+        for y in range(fine.shape[1]):
+            own = coarse[plane, y // 2]
+            other = coarse[plane, min(max(y // 2 + 2 * (y % 2) - 1, 0), height - 1)]
+            for x in range(width):
+                line[x + 1] = near * own[x] + far * other[x]
+            line[0], line[-1] = line[1], line[-2]
+            row = fine[plane, y]
+            for x in range(len(row) // 2):
+                row[2 * x] += near * line[x + 1] + far * line[x]
+                row[2 * x + 1] += near * line[x + 1] + far * line[x + 2]
+            if len(row) % 2:
+                row[-1] += near * line[width] + far * line[width - 1]

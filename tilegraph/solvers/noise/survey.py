@@ -1,0 +1,149 @@
+"""What one channel of a sample says about its noise."""
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from tilegraph.solvers.noise.blocks import ORDER, SIDE, Blocks, cut
+from tilegraph.solvers.noise.curve import Curve, fit_curve
+from tilegraph.solvers.noise.floors import Floors, evenness, find_floors, find_grain, tilt
+
+SILENT = 1e-14
+"""The least variance there is, in a sample whose values are near 1: float32 holds no less."""
+NOISELESS = 1e-7
+"""The variance assumed in a whole channel without noise: it is smoothed by next to nothing."""
+
+_STEP = 4  # pixels between blocks
+_TIGHT = 1.3  # noise alone gives floors a spread of 1; clean photographs mostly give over 1.5
+_SURE = 1.15  # up to this spread, a floor is trusted fully
+_LEVEL = 1.1  # the most `fall` that white noise has
+CONVINCING = 0.3  # with a smaller share of tight floors, what was measured may well be texture
+_GRAINY = 0.25  # the same share, for grain that a codec has left in patches
+_TILTED = 1.3  # white noise over texture reaches a tilt of 1.2, and a camera's noise starts at 2.5
+_UNEVEN = 1.5  # a smaller ratio between the variances of bright and dark is not worth stabilising
+_FAINT = 1.15  # the picture is faint if fine detail has under this many times the noise's power
+_PATTERN = 0.5  # with less evenness, the floors are those of a regular pattern
+_DRAWN = 0.5  # in a drawing or in text, more than this share of the pixels equal the next
+_DOTTED = 0.93  # the same for single dots, which a few photons to a block would resemble
+_STROKE = 0.1  # the other pixels differ by more than this, in a sample whose values are near 1
+_SATURATED = 0.05  # a floor with this share of its pixels at the greatest value has lost noise
+_CLIPPING = 1.35  # clipping a share s of Gaussian noise takes about this times s off its variance
+
+
+@dataclass(frozen=True)
+class Survey:
+    curve: Curve
+    least: float  # a variance that the noise does not pass, even where it is least
+    certainty: float  # the share of the range of brightness in which noise, not texture, was seen
+    tilted: bool  # the noise is correlated
+    uneven: bool  # its variance follows the brightness
+    faint: bool  # it drowns nearly all fine detail
+    patchy: bool  # a codec has wiped it out in places
+    flat: np.ndarray  # the blocks in which it was measured
+
+    @property
+    def convincing(self) -> bool:
+        return self.certainty >= CONVINCING
+
+    def is_tilted(self, planes: np.ndarray) -> bool:
+        """Whether the noise of another channel is correlated, in the blocks that are flat here."""
+        blocks = self.flat_blocks(planes)
+        return tilt(blocks, [np.arange(len(blocks.means))]) > _TILTED
+
+    def flat_blocks(self, planes: np.ndarray) -> Blocks:
+        """Of another channel, the blocks in which the noise was measured here."""
+        return Blocks.of(planes, _STEP, self.flat)
+
+
+def survey(channels: np.ndarray, *, film: bool = False) -> Survey | None:
+    """Of the mean of (channel, window, y, x); None if too little of it varies.
+
+    `film` says that a video codec may have been at work.
+    """
+    planes = channels.mean(0)
+    blocks = Blocks.of(planes, _STEP)
+    floors = find_floors(blocks)
+    if not np.isfinite(floors.spread).any():
+        return None
+    certainty = float((floors.spread < _TIGHT).mean())
+    patchy = False
+    if film and certainty < CONVINCING:
+        grain = find_grain(blocks)
+        patchy = bool((grain.spread < _TIGHT).mean() >= _GRAINY)
+        if patchy:
+            floors, certainty = grain, 1
+
+    # If too few floors are tight, the tightest stand in: the user may know that there is noise.
+    finite = floors.spread[np.isfinite(floors.spread)]
+    tight = floors.spread <= max(_TIGHT, np.quantile(finite, CONVINCING, method="lower"))
+    members = list(compress(floors.members, tight))
+    flat = np.concatenate(members)
+    tilted = tilt(blocks, members) > _TILTED
+    if evenness(blocks, members) < _PATTERN or _is_drawn(planes, flat, tilted):
+        certainty = 0
+
+    trust = _trust(floors, tight, tilted)
+    at_bottom, at_top = _at_extremes(channels, floors)
+    return Survey(
+        curve=_curve(floors, trust, at_top, float(np.nanmin(planes)), tilted),
+        least=max(float(floors.high.min()), SILENT) if certainty else NOISELESS,
+        certainty=certainty,
+        tilted=tilted,
+        uneven=_is_uneven(floors, trust > 0.9, at_bottom + at_top),
+        faint=_is_faint(blocks),
+        patchy=patchy,
+        flat=flat,
+    )
+
+
+def _trust(floors: Floors, tight: np.ndarray, tilted: bool) -> np.ndarray:
+    """How far each floor is taken for noise alone: from 0, to 1 for the best."""
+    trust = np.interp(floors.spread, (_SURE, _TIGHT), (1, 0.2)) * tight
+    if not tilted:  # optics take the highest frequencies out of a picture, and leave white noise
+        trust[floors.fall < _LEVEL] = 1
+    return trust / trust.max()
+
+
+def _is_drawn(planes: np.ndarray, flat: np.ndarray, tilted: bool) -> bool:
+    """Whether the flat blocks hold strokes on a plain ground. Compression leaves small steps."""
+    steps = abs(np.diff(cut(planes, _STEP, flat[::8]).reshape(-1, SIDE)))
+    if (steps == 0).mean() <= (_DRAWN if tilted else _DOTTED):
+        return False
+    return not steps.any() or bool(steps[steps > 0].mean() > _STROKE)
+
+
+def _at_extremes(channels: np.ndarray, floors: Floors) -> np.ndarray:
+    """As (2, floor): the share of the pixels that have the least value, and the greatest."""
+    some = [flat[:: len(flat) // 50 + 1] for flat in floors.members]
+    sizes = np.array([len(flat) for flat in some])
+    shares = np.zeros((2, len(some)))
+    for planes in channels:
+        pixels = cut(planes, _STEP, np.concatenate(some))
+        for row, extreme in zip(shares, (np.nanmin(planes), np.nanmax(planes)), strict=True):
+            row += np.add.reduceat((pixels == extreme).mean(1), sizes.cumsum() - sizes) / sizes
+    return shares / len(channels)
+
+
+def _curve(
+    floors: Floors, trust: np.ndarray, at_top: np.ndarray, darkest: float, tilted: bool
+) -> Curve:
+    """Saturated floors are passed over. Those at the bottom are not: photon counts sit on zero."""
+    variance = np.maximum(floors.middle if tilted else floors.high, SILENT)
+    kept = at_top < _SATURATED
+    if tilted or (trust[kept] > 0).sum() < 3:
+        kept[:] = True
+    trust = trust[kept] / trust[kept].max()
+    return fit_curve(floors.brightness[kept], variance[kept], trust, darkest, raw=not tilted)
+
+
+def _is_uneven(floors: Floors, sure: np.ndarray, clipped: np.ndarray) -> bool:
+    """Whether the floors that are `sure` differ by more than clipping explains."""
+    unclipped = floors.high / np.maximum(1 - _CLIPPING * clipped, 0.25)
+    return bool(floors.high[sure].max() > _UNEVEN * unclipped[sure].min())
+
+
+def _is_faint(blocks: Blocks) -> bool:
+    varied = blocks.varied()
+    detail = blocks.band((ORDER >= 2) & (ORDER <= 6))[varied].mean()
+    return bool(detail < _FAINT * blocks.band(ORDER > 6)[varied].mean())
