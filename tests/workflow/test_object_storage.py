@@ -123,3 +123,8 @@ def test_storage_options_reach_the_files_of_a_manifest(bucket):
     (bucket / "listed.tif").write_bytes(tiff_of(IMAGE))
     (bucket / "list.csv").write_text("input\nlisted.tif\ns3://lab/listed.tif\n")
     assert batch(bucket / "list.csv", out=bucket / "listed") == [2, 0, 0, 0]
+
+
+def test_storage_options_reach_the_writer_of_a_video_which_reads_its_source(bucket):
+    run("convert", np.stack([IMAGE] * 5), bucket / "film.mkv", axes="tyx")
+    assert pixels(run("convert", bucket / "film.mkv", bucket / "copy.mkv").path).shape[1] == 5

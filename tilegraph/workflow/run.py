@@ -21,7 +21,8 @@ from tilegraph.errors import HeldError, InputError, TilegraphError
 from tilegraph.io.formats import mesh
 from tilegraph.io.formats.writers import VIDEO, check_writable
 from tilegraph.io.image import Image, Source
-from tilegraph.io.storage.paths import as_path, is_local, is_path
+from tilegraph.io.storage.files import is_network_failure
+from tilegraph.io.storage.paths import as_path, is_local, is_path, keeping_options
 from tilegraph.io.storage.receipts import collecting_receipts
 from tilegraph.steps.base import InputFile
 from tilegraph.steps.context import Context, Findings
@@ -37,7 +38,7 @@ from tilegraph.workflow.output.publish import Publisher
 from tilegraph.workflow.plan import needs_of, plan, stack_of, tile_for
 from tilegraph.workflow.recipe import Recipe, Stage
 from tilegraph.workflow.result import Result
-from tilegraph.workflow.source import open_input
+from tilegraph.workflow.source import open_input, recorded, refuse_parts
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Run:
             return Result(layout, plan(self.recipe, opened, self.options, self.compute))
         inputs = [file.path for stage in self.recipe.stages for file in stage.files if file.path]
         inputs += [path] if path else []
-        with _explaining_failures(destination):
+        with _explaining_failures(destination), keeping_options(inputs):
             if record := _finished_already(destination, inputs):
                 return _unchanged(layout, record)
             if not layout.work.exists():  # refuses too little memory
@@ -89,6 +90,7 @@ class Run:
         self.compute.check(inputs, layout.work)
         destination.begin()
         findings = Findings(opened.name, parameters=destination.provenance["parameters"])
+        findings.summary.update(recorded(opened))
         cores = min(self.compute.cores, available_cores())
         publisher = Publisher(destination, self.options.ngff, cores)
         runner = Runner(pool, layout.work, self.watcher)
@@ -164,6 +166,7 @@ class Run:
             raise InputError(f"{source}: no such file")
         if self.options.dry_run:
             raise InputError(f"{source}: a mesh has no dry run")
+        refuse_parts(source, self.options)
         destination = self._destination(layout, InputFile(source).fingerprint)
         with _explaining_failures(destination):
             if record := _finished_already(destination, [source]):
@@ -205,7 +208,7 @@ def _with_lock(destination: Destination, make: Callable[[Destination], Result]) 
 
 def _unchanged(layout: Layout, record: Record) -> Result:
     findings = Findings()
-    for warning in record["summary"]["warnings"]:
+    for warning in record["summary"].get("warnings", ()):
         findings.warn(warning)
     tiles = asdict(TileCounts(reused=record["tiles"]))
     return Result(layout, record["summary"], tiles, unchanged=True)
@@ -241,6 +244,10 @@ def _explaining_failures(destination: Destination) -> Iterator[None]:
             with suppress(OSError):
                 path.rmdir()  # only if it is empty
         raise
+    except Exception as error:
+        if not is_network_failure(error):
+            raise
+        raise explain(OSError(str(error)), path, begun=True) from error
 
 
 def explain(error: OSError, output: Path, *, begun: bool) -> TilegraphError:

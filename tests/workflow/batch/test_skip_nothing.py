@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 import tifffile
 import zarr
 
 from tests.running import pixels, run
+from tests.steps.scoring.scored import write_regions
 from tests.workflow.batch.test_batch import batch, save, table
 from tests.workflow.output.test_outputs import contents
 from tilegraph import InputError
@@ -218,3 +220,19 @@ def test_the_regions_of_every_slide_are_gathered_with_their_names_as_text():
             ["a.svs", "annotation", "007", "1e3", "5", "-2"],
             ["b.svs", "annotation", "'=1+1", "1e3", "5", "-2"],
         ]
+
+
+def test_a_manifest_gives_each_slide_its_regions():
+    for name in "ab":
+        shutil.copy(RELEASE / "inputs/ihc.png", f"{name}.png")
+    write_regions(Path("a.geojson"), (shapely.box(0, 0, 80, 160), "=left", "007"))
+    Path("list.csv").write_text("input,mpp,regions\na.png,0.5,a.geojson\nb.png,0.5,\n")
+    assert batch("list.csv", "slide") == [2, 0, 0, 0]
+    with open("out/regions.csv", newline="") as file:
+        gathered = list(csv.DictReader(file))
+    first = table()[0]
+    with open(f"out/{first['output']}/regions.csv", newline="") as file:
+        own = list(csv.DictReader(file))
+    assert (own[0]["name"], own[0]["class"]) == ("'=left", "007")
+    assert 0 < int(own[0]["nuclei"]) < int(first["nuclei"])
+    assert gathered == [row | {"input": first["input"], "output": first["output"]} for row in own]

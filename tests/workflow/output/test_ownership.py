@@ -230,3 +230,15 @@ def test_a_folder_that_changes_during_the_run_is_refused():
     with pytest.raises(tg.InputError, match="changed while it was being read"):
         tg.run("convert", "frames", "o.zarr", workers=1, progress=change)
     assert not Path("o.zarr").exists()
+
+
+def test_an_image_in_a_folder_of_results_is_not_an_output_of_its_own():
+    run("maxima", IMAGE, "out")
+    refused("never overwritten", run, "convert", IMAGE, "out/edges.ome.zarr", overwrite=True)
+
+
+def test_a_hidden_file_of_the_user_s_is_not_taken_for_a_record():
+    mine = put(".o.png.json", '{"mine": 1}')
+    with pytest.raises(tg.InputError, match=r"\.o\.png\.json: exists, and tilegraph did not"):
+        run("convert", IMAGE, "o.png", overwrite=True)
+    assert mine.read_text() == '{"mine": 1}'

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from tilegraph.io.storage.flushing import flush_all
@@ -50,7 +51,7 @@ class Flusher:
                 pages, self._pages = self._pages, []
             self._flush(file for page, files in pages for file in (*files, str(page)))
             for page, _ in pages:
-                if page.exists():  # an iteration that starts again clears its pages away
+                with suppress(FileNotFoundError):  # an iteration that starts again clears its pages
                     page.with_suffix(FLUSHED).touch()
 
     def stop(self) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from tilegraph.io.formats.open import open_source
 from tilegraph.workflow.batch.items import Item
-from tilegraph.workflow.output.layouts import read_json
+from tilegraph.workflow.output.layouts import is_zarr, read_json
 
 log = logging.getLogger("tilegraph")
 
@@ -106,7 +106,7 @@ def _read_contents(path: Path) -> Contents | None:
 
 def _is_plate(path: Path) -> bool:
     try:
-        if not path.is_dir():
+        if not is_zarr(path):
             return False
         attributes = read_json(path / ".zattrs") or read_json(path / "zarr.json")["attributes"]
         return "plate" in attributes.get("ome", attributes)

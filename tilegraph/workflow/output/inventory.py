@@ -8,6 +8,7 @@ import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from tilegraph.io.formats.zarr.ngff import read_provenance
 from tilegraph.io.storage.paths import is_draft, list_files, write_whole
 from tilegraph.io.storage.receipts import Receipt, read_receipt
 from tilegraph.workflow.output import marks, unmarked
@@ -61,7 +62,8 @@ def _parts_without_record(layout: Layout) -> list[str]:
     if isinstance(layout, Folder):
         return unmarked.parts_of_folder(layout.path)
     if isinstance(layout, Zarr):
-        return [MAIN] if _list_file(layout.path).exists() else []
+        of_another = read_provenance(layout.path)  # as an image in a folder of results
+        return [MAIN] if _list_file(layout.path).exists() and not of_another else []
     return [MAIN] if layout.path.is_file() and unmarked.carries_our_note(layout.path) else []
 
 

@@ -7,6 +7,7 @@ be unchanged, so only `--overwrite` replaces them.
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from tilegraph.io.formats.zarr.ngff import read_provenance
 from tilegraph.io.storage.paths import size_of
@@ -18,6 +19,7 @@ _IMAGE_FILE = re.compile(rf"(\d+/)?({_METADATA})|\d+(/c)?(/\d+)+")
 _LABELS_FILE = re.compile(rf"labels/(?:([^/]+)/(?:{_IMAGE_FILE.pattern})|{_METADATA})")
 _MAXIMA_BLOCK = re.compile(r"\d+/\d+\.\d+\.npz")
 _NOTE = re.compile(rb'("|&quot;)tilegraph\1: \{\1format\1')
+_RECORD_START = b'{\n  "format": '
 _NOTE_WITHIN = 2**20  # bytes from either end of the file
 # The parts that each step of 0.1.0 wrote into a folder.
 _PARTS = {
@@ -47,7 +49,7 @@ def files_in(folder: Path, found: Iterable[str]) -> list[str]:
     # Other programs add labels to an image too. Ours carry our record.
     labelled = {file: match[1] for file in files if (match := _LABELS_FILE.fullmatch(file))}
     names = set(labelled.values()) - {None}
-    our_names = {name for name in names if read_provenance(folder / "labels" / name)}
+    our_names = {name for name in names if _as_part(folder / "labels" / name)}
     if our_names and our_names == names:
         return [*ours, *labelled]
     return [*ours, *(file for file, name in labelled.items() if name in our_names)]
@@ -57,11 +59,20 @@ def parts_of_folder(folder: Path) -> list[str]:
     """The parts of an output folder that has lost its summary.json, as the images in it tell."""
     images = {part for parts in _PARTS.values() for part in parts if part.endswith(".zarr")}
     for image in sorted(images):
-        made = read_provenance(folder / image)
-        if isinstance(made, dict) and "files" not in made:  # else it is an output of its own
+        if made := _as_part(folder / image):
             steps = [step.get("use") for step in made.get("parameters", {}).values()]
             return [part for step in steps for part in _PARTS.get(step, ())]
     return []
+
+
+def is_our_record(file: Path) -> bool:
+    """Whether a hidden record's place is free, or holds what is left of one of ours."""
+    try:
+        with file.open("rb") as handle:
+            head = handle.read(len(_RECORD_START))
+    except FileNotFoundError:
+        return True
+    return _RECORD_START.startswith(head.rstrip(b"\0"))
 
 
 def carries_our_note(file: Path) -> bool:
@@ -70,6 +81,12 @@ def carries_our_note(file: Path) -> bool:
         head = handle.read(_NOTE_WITHIN)
         handle.seek(max(size_of(file) - _NOTE_WITHIN, 0))
         return bool(_NOTE.search(head) or _NOTE.search(handle.read()))
+
+
+def _as_part(image: Path) -> dict[str, Any] | None:
+    """How an image was made, if we wrote it as part of an output, and not as one of its own."""
+    made = read_provenance(image)
+    return made if isinstance(made, dict) and "files" not in made else None
 
 
 def _levels(image: Path) -> set[str]:
