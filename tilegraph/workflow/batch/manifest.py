@@ -77,6 +77,7 @@ def _spellings(written: str) -> list[str]:
     spellings = [written, written.replace("\\", "/")]
     # macOS stores an accent apart from its letter, and spreadsheets store them as one.
     spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
+    spellings.append(spellings[1].replace("\N{NO-BREAK SPACE}", " "))
     with suppress(UnicodeError):  # one stray byte makes a whole UTF-8 file read as the code page
         spellings.append(spellings[1].encode(CODE_PAGE).decode())
     return list(dict.fromkeys(spellings))
