@@ -230,9 +230,9 @@ def test_a_manifest_gives_each_slide_its_regions():
     assert batch("list.csv", "slide") == [2, 0, 0, 0]
     with open("out/regions.csv", newline="") as file:
         gathered = list(csv.DictReader(file))
-    first = table()[0]
+    first, whole = table()
     with open(f"out/{first['output']}/regions.csv", newline="") as file:
         own = list(csv.DictReader(file))
     assert (own[0]["name"], own[0]["class"]) == ("'=left", "007")
-    assert 0 < int(own[0]["nuclei"]) < int(first["nuclei"])
+    assert 0 < int(own[0]["nuclei"]) < int(whole["nuclei"])
     assert gathered == [row | {"input": first["input"], "output": first["output"]} for row in own]

@@ -15,7 +15,7 @@ from tilegraph.errors import InputError, OtherInputError, TilegraphError
 from tilegraph.io.storage.paths import is_local, list_files
 from tilegraph.io.storage.receipts import Receipt
 from tilegraph.region import Triple, triple
-from tilegraph.workflow.output import marks, unmarked
+from tilegraph.workflow.output import marks
 from tilegraph.workflow.output.install import Exchange, complete_install, install
 from tilegraph.workflow.output.inventory import (
     Inventory,
@@ -174,15 +174,9 @@ class Destination:
                 in_place = self._places[name] != self.staged(name)
                 new.add_folder(self.layout.entry(name), in_place=in_place)
         record_files = self.layout.stage_record(record, timings)
-        # A record that can no longer be read is not in the old inventory, but is still ours.
-        old = {
-            file: mark
-            for file, mark in record_files.items()
-            if mark == marks.RECORD and unmarked.is_our_record(self.layout.base / file)
-        }
         exchange = Exchange(
             self.layout.path.name,
-            old | self._old,
+            self._old,
             new.files | record_files,
             self._seals(record_files),
             self._overwrite,

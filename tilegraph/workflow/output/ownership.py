@@ -19,6 +19,7 @@ from tilegraph.io.storage.paths import is_local
 from tilegraph.workflow.output import marks, unmarked
 from tilegraph.workflow.output.inventory import Inventory, files_at, part_of
 
+_RECORD_START = b'{"format":'
 _NAMED = 5  # files in one message
 log = logging.getLogger("tilegraph")
 
@@ -98,12 +99,21 @@ class Ownership:
         path = self._base / file
         if is_local(path) and os.path.islink(path):
             return False  # we write no links
+        if mark == marks.RECORD:
+            return _starts_like_a_record(path)
         return marks.matches(path, mark)
 
     def _named(self, files: list[str]) -> str:
         first, *others = sorted(files)
         named = ", ".join([str(self._base / first), *others[: _NAMED - 1]])
         return f"{named} and {len(files) - _NAMED} more" if len(files) > _NAMED else named
+
+
+def _starts_like_a_record(file: Path) -> bool:
+    """Even if the rest of it has been lost. A file of the user's may have a record's name."""
+    with file.open("rb") as handle:
+        head = b"".join(handle.read(32).rstrip(b"\0").split())
+    return head[: len(_RECORD_START)] == _RECORD_START[: len(head)]
 
 
 def _joins_an_image(file: str) -> bool:

@@ -19,7 +19,6 @@ _IMAGE_FILE = re.compile(rf"(\d+/)?({_METADATA})|\d+(/c)?(/\d+)+")
 _LABELS_FILE = re.compile(rf"labels/(?:([^/]+)/(?:{_IMAGE_FILE.pattern})|{_METADATA})")
 _MAXIMA_BLOCK = re.compile(r"\d+/\d+\.\d+\.npz")
 _NOTE = re.compile(rb'("|&quot;)tilegraph\1: \{\1format\1')
-_RECORD_START = b'{\n  "format": '
 _NOTE_WITHIN = 2**20  # bytes from either end of the file
 # The parts that each step of 0.1.0 wrote into a folder.
 _PARTS = {
@@ -63,16 +62,6 @@ def parts_of_folder(folder: Path) -> list[str]:
             steps = [step.get("use") for step in made.get("parameters", {}).values()]
             return [part for step in steps for part in _PARTS.get(step, ())]
     return []
-
-
-def is_our_record(file: Path) -> bool:
-    """Whether a hidden record's place is free, or holds what is left of one of ours."""
-    try:
-        with file.open("rb") as handle:
-            head = handle.read(len(_RECORD_START))
-    except FileNotFoundError:
-        return True
-    return _RECORD_START.startswith(head.rstrip(b"\0"))
 
 
 def carries_our_note(file: Path) -> bool:
