@@ -22,11 +22,12 @@ def scene(count=8, height=48, width=64):
 
 
 def film(path, frames=None, codec="libx264", pix_fmt="yuv420p", **given):
-    """Takes `times` with `tick`, `tags`, `turn`, `aspect`, `audio` and the muxer's `options`."""
+    """Takes `times` with `tick`, `tags`, `turn`, `aspect`, `audio`, `encoder`, the muxer's `options`."""
     frames = scene() if frames is None else frames
     tick, tags = given.get("tick", Fraction(1, 25)), given.get("tags", {})
     with av.open(str(path), "w", container_options=given.get("options", {})) as output:
         options = {"ffv1": {"level": "1"}, "mpeg4": {"qmax": "2"}}.get(codec, {})
+        options |= given.get("encoder", {})
         stream = output.add_stream(codec, 25, options, time_base=tick, pix_fmt=pix_fmt, **tags)
         stream.codec_context.height, stream.codec_context.width = frames.shape[1:3]
         if "turn" in given:

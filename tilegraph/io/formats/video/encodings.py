@@ -1,6 +1,7 @@
 """What .mp4 and .mkv can hold, and the pixel format and codec that an image gets in each."""
 
 import math
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import av
@@ -75,14 +76,31 @@ def lossy_colour(meta: Meta, track: Track) -> Colour:
     return colour
 
 
-def encoder_for(path: Path, colour: Colour) -> tuple[str, dict[str, str]]:
+def left_out(path: Path, meta: Meta) -> Iterator[str]:
+    """A warning for each thing that a video has, and an output of this name cannot hold."""
+    track = meta.video or {}
+    suffix = path.suffix.lower()
+    if track.get("sound") and suffix not in (".mp4", ".mkv"):
+        yield "The sound is left out: only .mp4 and .mkv hold it."
+    if track.get("hdr10") and suffix != ".mp4":
+        yield "The HDR10 mastering display and light level are left out: only .mp4 keeps them."
+
+
+def encoder_for(path: Path, colour: Colour, hdr10: Mapping[str, str]) -> tuple[str, dict[str, str]]:
+    """The codec and its options. `hdr10` is a track's mastering display and light level."""
     if is_lossless(path):
         return "ffv1", {"level": "3", "slicecrc": "1", "g": "1"}
     if colour.bits > 10:
-        tuning = "log-level=none:pools=4:frame-threads=1"
-        return "libx265", {"crf": "16", "preset": "fast", "x265-params": tuning}
-    # x264 is tuned to the eye, and by default keeps colour less well than brightness.
-    return "libx264", {"crf": "16", "preset": "fast", "x264-params": "chroma-qp-offset=-4"}
+        library = "x265"
+        tuning = ["log-level=none", "pools=4", "frame-threads=1"]
+        keys = {"display": "master-display", "light": "max-cll"}
+    else:
+        library = "x264"
+        # x264 is tuned to the eye, and by default keeps colour less well than brightness.
+        tuning = ["chroma-qp-offset=-4"]
+        keys = {"display": "mastering-display", "light": "cll"}
+    tuning += [f"{keys[key]}={value}" for key, value in hdr10.items()]
+    return f"lib{library}", {"crf": "16", "preset": "fast", f"{library}-params": ":".join(tuning)}
 
 
 def ffv1_holds(colour: Colour) -> bool:

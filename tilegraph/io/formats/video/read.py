@@ -21,6 +21,7 @@ from tilegraph.io.formats.video.container import (
     picture_stream,
     shortfall,
 )
+from tilegraph.io.formats.video.side_data import frame_notices, hdr10_of
 from tilegraph.io.formats.video.track import Track
 from tilegraph.io.image import Meta, Source
 from tilegraph.io.image.pixels import upright, upright_meta
@@ -37,24 +38,26 @@ _UNREADABLE = "the video cannot be decoded"
 class _Video(Source):
     file: InputFile = field(kw_only=True)
     track: Track = field(kw_only=True)
-    notices: tuple[str, ...] = field(kw_only=True)  # the warnings that decoding cannot change
+    notices: tuple[str, ...] = field(kw_only=True)  # the warnings known before decoding
 
     def stream(self) -> Iterator[tuple[Region, np.ndarray]]:
         stamps: list[int | None] = []
         duration = 0
+        notices = dict.fromkeys(self.notices)  # in order, each once
         with opened(self.file) as container, blamed_on(self.name, _UNREADABLE):
             decoding = Decoding(self.file, container)
             for index, frame in enumerate(decoding):
                 block = self._pixels(frame, index)
                 stamps.append(frame.pts)
                 duration = frame.duration
+                notices |= {f"{self.name}: {notice}": None for notice in frame_notices(frame)}
                 yield Region((index, 0, 0), (index + 1, *block.shape[2:])), block
             losses = [f"{self.name}: {loss}" for loss in decoding.losses()]
         self.meta = replace(
             self.meta,
             frames=len(stamps),
             video=replace(self.track, times=_times(stamps, duration, self.track)).plain(),
-            warnings=(*self.notices, *losses),
+            warnings=(*notices, *losses),
         )
 
     def _pixels(self, frame: av.VideoFrame, index: int) -> np.ndarray:
@@ -84,7 +87,8 @@ def open_video(file: InputFile, reading: Reading) -> Source:
         stream, colour = decoding.stream, Colour.of(frame)
         track = _track(file, stream, frame)
         reader = f"PyAV ({container.format.long_name}, {stream.codec_context.codec.name})"
-        notices = tuple(f"{name}: {notice}" for notice in _notices(container, colour))
+        found = dict.fromkeys([*_notices(container, colour), *frame_notices(frame)])
+        notices = tuple(f"{name}: {notice}" for notice in found)
         labels = stream.codec_context.name == "ffv1" and colour.channels == 1
         meta = Meta(
             frame.height,
@@ -119,6 +123,7 @@ def _track(file: InputFile, stream: av.VideoStream, frame: av.VideoFrame) -> Tra
         path=str(file.path),
         size=file.size,
         sound=bool(stream.container.streams.audio),
+        hdr10=hdr10_of(frame) or None,
     )
 
 
@@ -129,6 +134,13 @@ def _notices(container: InputContainer, colour: Colour) -> Iterator[str]:
         yield "only the first of its video streams is read"
     if container.streams.subtitles:
         yield "its subtitles are not carried over"
+    if container.chapters():
+        yield "not carried over: its chapters"
+    if container.streams.data and not container.chapters():  # MP4 keeps chapters in such a stream
+        yield "not carried over: its data streams, such as a timecode or a camera's positions"
+    covers = any(s.disposition & s.disposition.attached_pic for s in container.streams.video)
+    if covers or container.streams.attachments:
+        yield "not carried over: its cover picture or attached files"
 
 
 def _count(file: InputFile) -> int:

@@ -37,6 +37,7 @@ class Track:
     path: str | None = None  # the file that the sound is copied from
     size: int = 0  # its length, to notice a change
     sound: bool = False
+    hdr10: Mapping[str, str] | None = None  # see `side_data.hdr10_of`
 
     @property
     def orientation(self) -> int:
@@ -57,6 +58,7 @@ class Track:
             "path": self.path,
             "size": self.size,
             "sound": self.sound,
+            "hdr10": self.hdr10,
         }
         if self.times:  # steps repeat, so that an hour packs into a few kilobytes
             steps = np.diff(self.times, prepend=0).astype("<i8")
@@ -81,5 +83,6 @@ class Track:
             np.frombuffer(steps, "<i8").cumsum().tolist(),
             colour=Colour(**fields["colour"]),
             aspect=fields["aspect"] and Fraction(fields["aspect"]),
+            hdr10=fields.get("hdr10"),
             **{key: fields[key] for key in ("display", "path", "size", "sound")},
         )

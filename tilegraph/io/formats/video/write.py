@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from tilegraph.errors import InputError
 from tilegraph.io.formats.embedded_record import note
 from tilegraph.io.formats.video.aspect import ROOM, set_display_aspect
 from tilegraph.io.formats.video.colour import Colour, in_format, to_frame, to_samples
-from tilegraph.io.formats.video.container import Decoding, opened
+from tilegraph.io.formats.video.container import Decoding, opened, picture_stream
 from tilegraph.io.formats.video.encodings import (
     bits_of,
     check_video,
@@ -52,6 +52,8 @@ def check(path: Path, meta: Meta) -> None:
 def write(path: Path, image: Image, provenance: dict[str, Any], cores: int) -> None:
     """Labels keep their values in .mkv, and are painted in their colours in .mp4."""
     meta, track = image.meta, Track.of(image.meta)
+    if meta.classes is not None:  # painted in plain colours, whatever the source's range
+        track = replace(track, hdr10=None)
     source = _source(track)
     with replacing(path) as draft:
         writer = _Writer(path, draft, track, source, note(meta, provenance))
@@ -141,6 +143,8 @@ class _Writer:
             if self.source:
                 original = stack.enter_context(opened(self.source))
                 output.metadata.update(_own_tags(original.metadata))
+                if language := picture_stream(original, self.source.name).language:
+                    stream.metadata["language"] = language
                 sound = Sound(original, output)
             output.metadata[NOTE] = self.note
             for packet in self._encode(stream, itertools.chain([first], frames), colour):
@@ -166,7 +170,8 @@ class _Writer:
         return av.open(str(self.draft), "w", kind, container_options=options)
 
     def _add_stream(self, output: OutputContainer, first: av.VideoFrame, colour: Colour) -> Any:
-        track, (codec, options) = self.track, encoder_for(self.path, colour)
+        track = self.track
+        codec, options = encoder_for(self.path, colour, track.hdr10 or {})
         if codec == "ffv1" and min(first.width, first.height) < 16:
             options["level"] = "1"  # too small to cut into slices
             del options["slicecrc"]
