@@ -71,3 +71,10 @@ def test_samples_that_give_no_scale():
     assert value_range(np.full((4, 4), np.nan)) == ValueRange(0, 0)
     assert value_range(np.full((1, 1), -9999)) == ValueRange(-9999, -9999)
     assert value_range(np.pad([[7]], 20)) == ValueRange(0, 7)
+
+
+def test_a_hot_pixel_is_passed_over_beside_sparse_objects_on_a_flat_ground():
+    image = np.zeros((256, 256))
+    image[20:24, 20:24] = 200
+    image[90, 90] = 65535
+    assert value_range(image).high == 200

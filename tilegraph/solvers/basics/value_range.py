@@ -12,6 +12,7 @@ import numpy as np
 NO_DATA = 1e30  # from here on a value is a mark for no data, as NaN and infinity are
 
 _TAIL = 0.02  # the share of pixels at each end whose neighbours are looked at
+_GLANCE = 50_000  # pixels that give a first idea of the range
 _MARGIN = 2  # widths of the range; even the peak of the sharpest real spot stays within it
 _FILL_GAP = 10  # widths of the range between it and a fill value that is not a customary one
 _CUSTOMARY_GAP = 0.25  # the same for a customary one
@@ -57,6 +58,8 @@ def value_range(sample: np.ndarray) -> ValueRange:
     ValueRange(low=100.0, high=900.0, fills=(-9999.0,), stuck=(65535.0,))
     """
     planes = np.atleast_2d(sample)
+    if plain := _plain_range(planes):
+        return plain
     planes = planes.reshape(-1, *planes.shape[-2:]).astype(np.result_type(planes, np.float32))
     planes[~(abs(planes) < NO_DATA)] = np.nan
     if np.isnan(planes).all():
@@ -66,7 +69,7 @@ def value_range(sample: np.ndarray) -> ValueRange:
     values = planes[~np.isnan(planes)]
     inner_low, inner_high = np.quantile(values, (_TAIL, 1 - _TAIL), method="nearest").tolist()
     lower, upper = _fences(inner_low, inner_high)
-    if least < lower or greatest > upper:
+    if least < lower or greatest > upper or inner_low == inner_high:
         grouped = _without_saturated_specks(planes, greatest)
         lower, upper = _fences(-_reach(-planes, -inner_low), _reach(grouped, inner_high))
     usual = values[(values >= lower) & (values <= upper)]
@@ -97,6 +100,23 @@ def mend_lone_pixels(planes: np.ndarray, usual: ValueRange) -> None:
     planes[suspect] = np.where(wild, mended, values)
 
 
+def _plain_range(planes: np.ndarray) -> ValueRange | None:
+    """The extremes, if a glance shows that neither is wild. That is so for most images."""
+    if not planes.size:
+        return None
+    least, greatest = float(planes.min()), float(planes.max())
+    if not all(abs(value) < NO_DATA and not _may_be_fill(value) for value in (least, greatest)):
+        return None
+    glance = planes.ravel()[:: planes.size // _GLANCE | 1].astype(np.float64)
+    lower, upper = _fences(*np.quantile(glance, (_TAIL, 1 - _TAIL), method="nearest").tolist())
+    # Fences at infinity mean that the glance saw one value alone, and the rest may hold more.
+    return ValueRange(least, greatest) if -np.inf < lower <= least and greatest <= upper else None
+
+
+def _may_be_fill(value: float) -> bool:
+    return value in _CUSTOMARY_FILLS or not -99 < value < 2**32
+
+
 def _fences(low: float, high: float) -> tuple[float, float]:
     """A range of no width gives no scale to judge by, so nothing lies outside its fences."""
     margin = _MARGIN * (high - low) or np.inf
@@ -112,11 +132,12 @@ def _take_out_fills(planes: np.ndarray) -> tuple[float, ...]:
     fills = []
     for extreme in (np.nanmin, np.nanmax, np.nanmin):  # -9999 may come with -32768
         value = float(extreme(planes))
-        customary = value in _CUSTOMARY_FILLS
-        if not customary and -99 < value < 2**32:
+        if not _may_be_fill(value):
             continue
         rest = planes[(planes != value) & ~np.isnan(planes)]
-        apart = _stands_apart(value, rest, _CUSTOMARY_GAP if customary else _FILL_GAP)
+        apart = _stands_apart(
+            value, rest, _CUSTOMARY_GAP if value in _CUSTOMARY_FILLS else _FILL_GAP
+        )
         if apart and (value < 0 or _is_no_object(planes, value)):
             planes[planes == value] = np.nan
             fills.append(value)

@@ -11,9 +11,9 @@ from tilegraph.solvers.basics.value_range import value_range
 from tilegraph.solvers.noise.noise_level import noise_level
 from tilegraph.steps.context import Context, is_known
 
-_WINDOW = 32
+_WINDOW = 32  # pixels a side
 _ROUNDING = 0.29  # the deviation that rounding to whole numbers adds
-_EVEN = 1.4
+_EVEN = 1.4  # noise that differs by less than this factor between colours is taken as even
 _REPEATED = 1.7  # to a transform, noise in colour that is repeated 2 x 2 is this much stronger
 
 
@@ -82,7 +82,8 @@ def _noise(meta: Meta, sample: np.ndarray, extreme: np.ndarray) -> tuple[list[fl
     if not is_colour(meta):
         return list(map(noise_level, sample, extreme)), False
     brightness, *colours = np.einsum("ij,j...->i...", OPPONENT, sample)
-    clipped, step = extreme.mean(0), 1 + is_subsampled(meta)
+    clipped = extreme.mean(0)
+    step = 2 if is_subsampled(meta) else 1
     grey = not (np.ptp(sample, axis=0) > 0).any()
     noise = [
         0 if grey else noise_level(c[:, ::step, ::step], clipped[:, ::step, ::step])

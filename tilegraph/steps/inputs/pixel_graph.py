@@ -15,7 +15,7 @@ from tilegraph.solvers.wavelets.maxima import colour_gradient
 from tilegraph.steps.inputs.spacing import spacing
 
 _FLOOR = 1e-6  # no edge is cut outright, so that everything can be reached
-_SCALES = 3
+_SCALES = 3  # of the wavelet transform that finds colour edges
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ class PixelGraph:
         return hops * self.deep, side, side
 
     def __call__(self, planes: np.ndarray) -> Lattice:
-        shape, offsets = triple(planes.shape[1:]), axis_offsets(deep=self.deep)
+        shape = triple(planes.shape[1:])
+        offsets = axis_offsets(deep=self.deep)
         if self.kind == "nonlocal":
             graph = self._patches.graph(planes)
             touching = abs(graph.offsets).sum(1) == 1
@@ -78,6 +79,5 @@ def _edge_squares(planes: np.ndarray) -> np.ndarray:
         product *= abs(norm * np.stack(direction)) / np.float32(wavelet.edge_gain(scale))
     # Index i of a detail lies before pixel i, and a lattice's edge after it.
     own, after = slice(margin, -margin), slice(margin + 1, 1 - margin)
-    return len(planes) * np.stack([product[1, own, after], product[0, after, own]]) ** np.float32(
-        2 / _SCALES
-    )
+    along_x_and_y = np.stack([product[1, own, after], product[0, after, own]])
+    return len(planes) * along_x_and_y ** np.float32(2 / _SCALES)

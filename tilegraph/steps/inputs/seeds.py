@@ -81,32 +81,21 @@ def _drawn(file: InputFile, meta: Meta) -> Seeds:
     numbers = [ranks[n] for n in numbers if n in ranks]
     # The largest is drawn first, so that none hides another.
     order = np.argsort([-a.geometry.area for a in annotations], kind="stable")
-    shapes, numbers = [annotations[n].geometry for n in order], [numbers[n] for n in order]
+    shapes = [annotations[n].geometry for n in order]
+    numbers = [numbers[n] for n in order]
     return Seeds(
         classes, lambda k: Drawn(shapes, numbers, (1, *halved_shape(meta.shape, k)[1:]), 2**k)
     )
 
 
 def _painted(engine: Engine, file: InputFile, meta: Meta) -> Seeds:
+    """From a label image, or from strokes in colour."""
     overlay = open_overlay(engine, file, meta)
     keys = Mapped(overlay.levels[0], partial(_keys, overlay.meta), channels=1, dtype=np.int64)
     coloured = overlay.meta.channels - overlay.meta.alpha > 1
-    crowded = f"{file.name}: has too many colours to be scribbles; is it a photograph?"
-
-    def count(tile: Tile, block: np.ndarray) -> tuple[dict[int, int], list[int]]:
-        values, counts = np.unique(tile.crop(block), return_counts=True)
-        if len(values) > _MOST_COLOURS:
-            raise InputError(crowded)
-        even = tile.crop(block)[~tile.crop(border_band(block, 1))] if coloured else []
-        return dict(zip(values.tolist(), counts.tolist(), strict=True)), np.unique(even).tolist()
-
-    counts, solid = Counter[int](), set[int]()
-    for _, (part, even) in engine.gather("count", count, [keys], halo=(0, 1, 1)):
-        counts.update(part)
-        solid.update(even)
-    if len(counts) > _MOST_COLOURS:
-        raise InputError(crowded)
-    values, classes, numbers = np.array(sorted(counts)), *_classes(overlay, counts, solid)
+    counts, solid = _count_keys(engine, keys, file.name, coloured=coloured)
+    values = np.array(sorted(counts))
+    classes, numbers = _classes(overlay, counts, solid)
     if len(classes) > _MOST_CLASSES or min(classes, default=1) < 0:
         raise InputError(f"{file.name}: seeds are whole numbers above 0, of at most 255 classes")
     own = Mapped(keys, lambda block: numbers[np.searchsorted(values, block)], dtype=np.uint8)
@@ -122,6 +111,29 @@ def _painted(engine: Engine, file: InputFile, meta: Meta) -> Seeds:
         return raster
 
     return Seeds(classes, at)
+
+
+def _count_keys(
+    engine: Engine, keys: Raster, name: str, *, coloured: bool
+) -> tuple[Counter[int], set[int]]:
+    """The pixels of each key, and the colours that fill an area, as a stroke's soft edge does not."""
+    crowded = f"{name}: has too many colours to be scribbles; is it a photograph?"
+
+    def count(tile: Tile, block: np.ndarray) -> tuple[dict[int, int], list[int]]:
+        values, counts = np.unique(tile.crop(block), return_counts=True)
+        if len(values) > _MOST_COLOURS:
+            raise InputError(crowded)
+        even = tile.crop(block)[~tile.crop(border_band(block, 1))] if coloured else []
+        return dict(zip(values.tolist(), counts.tolist(), strict=True)), np.unique(even).tolist()
+
+    counts = Counter[int]()
+    solid = set[int]()
+    for _, (part, even) in engine.gather("count", count, [keys], halo=(0, 1, 1)):
+        counts.update(part)
+        solid.update(even)
+    if len(counts) > _MOST_COLOURS:
+        raise InputError(crowded)
+    return counts, solid
 
 
 def _keys(meta: Meta, block: np.ndarray) -> np.ndarray:
@@ -148,7 +160,8 @@ def _classes(
         return classes, np.cumsum(np.array(keys) != 0)
     painted = [key for key in keys if key]
     colours = np.array([list((key - 1).to_bytes(3, "big")) for key in painted]).reshape(-1, 3)
-    pixels, broad = np.array([counts[key] for key in painted]), np.isin(painted, list(solid))
+    pixels = np.array([counts[key] for key in painted])
+    broad = np.isin(painted, list(solid))
     inks, numbers = find_inks(colours, pixels, broad, on_paper=0 not in counts)
     classes = {
         n: LabelClass(f"#{bytes(rgb).hex()}", triple(rgb))

@@ -66,19 +66,20 @@ def spread(
 
 
 def distance(context: Context, params: DistanceParams) -> Image:
-    engine, meta, q = context.engine, context.meta, float(params.q)
+    """Each pixel's distance from the seeds, where a step in colour lengthens the way."""
+    engine, meta = context.engine, context.meta
     seeds = open_seeds(engine, params.seeds, meta, params.frame).at(0)
     offsets = _offsets(meta, params.q)
-    flat = np.float32(((offsets * spacing(meta)) ** 2).sum(1)).reshape(-1, 1, 1, 1)
+    squared_lengths = np.float32(((offsets * spacing(meta)) ** 2).sum(1)).reshape(-1, 1, 1, 1)
 
     def graph(planes: np.ndarray) -> Lattice:
         grid = Lattice(triple(planes.shape[1:]), offsets)
         return grid.scaled(
-            1 / (flat + np.float32(params.contrast**2) * grid.squared_distances(planes))
+            1 / (squared_lengths + np.float32(params.contrast**2) * grid.squared_distances(planes))
         )
 
     image = standard_units(context).view(context.raster)
-    reached = spread(engine, seeds, image, graph, (int(meta.shape[0] > 1), 1, 1), q)
+    reached = spread(engine, seeds, image, graph, (int(meta.shape[0] > 1), 1, 1), float(params.q))
     result = Mapped(reached, lambda block: block[:1], channels=1, dtype=np.float32)
     return Image(plane_meta(meta, np.float32), (result,))
 

@@ -1,13 +1,14 @@
 """`propagate`: a few scribbles label the whole image, solved coarse and settled down the pyramid."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from tilegraph.engine import Out, Tile, descend
+from tilegraph.engine import Engine, Out, Tile, descend
 from tilegraph.engine.sizing import Needs
 from tilegraph.errors import InputError
 from tilegraph.io.image import Image, Meta
@@ -25,20 +26,24 @@ from tilegraph.steps.inputs.scaling import Units, standard_units
 from tilegraph.steps.inputs.seeds import Seeds, open_seeds
 from tilegraph.steps.inputs.wild_values import without_wild_values
 from tilegraph.steps.objects.outlines import write_outlines
-from tilegraph.steps.regions.region_graph import Cells, region_graph
+from tilegraph.steps.regions.region_graph import Cells, RegionGraph, region_graph
 from tilegraph.steps.segmentation.distance import spread
 
-_USUAL_REGIONS, _MOST_REGIONS = 200_000, 2_000_000  # they are solved in one task
-_USUAL_PIXELS, _MOST_PIXELS = 12_000, 1_000_000  # the same, on a pixel graph's coarsest level
-_CHROMA, _GRAPH_CHROMA = (
-    2,
-    1.6,
-)  # hue tells things apart better than brightness, which shading moves
+# The coarse problem is solved in one task, so its size is bounded.
+_USUAL_REGIONS = 200_000
+_MOST_REGIONS = 2_000_000
+_USUAL_PIXELS = 12_000  # in a plane of a pixel graph's coarsest level
+_MOST_PIXELS = 1_000_000  # in all its planes
+# Hue tells things apart better than brightness, which shading moves.
+_CHROMA = 2  # its weight between pixels
+_GRAPH_CHROMA = 1.6  # its further weight between regions
 _ALIKE = 0.25  # in standard units
 # Under a microscope, which a pixel size betrays, a class is a kind of tissue; elsewhere, one object.
-_LIKENESS = {True: 0.5, False: 0.015}
-_BAND, _SETTLING = 2, 8
-_SWEEPS = {"local": 24, "edges": 24, "nonlocal": 8}  # on each finer level
+_TISSUE_LIKENESS = 0.5
+_OBJECT_LIKENESS = 0.015
+_BAND = 2  # pixels to each side of a border that are decided again on each finer level
+_SETTLING = 8  # rounds of voting among like neighbours there
+_SWEEPS = {"local": 24, "edges": 24, "nonlocal": 8}  # of the p-Laplacian on each finer level
 
 
 class PropagateParams(Params):
@@ -60,126 +65,151 @@ class PropagateParams(Params):
 
 
 def propagate(context: Context, params: PropagateParams) -> Image:
+    """Spread the seeds' classes by the chosen method, and write what else was asked for."""
     context = without_wild_values(context)
-    meta, engine = context.meta, context.engine
-    seeds = open_seeds(engine, params.seeds, meta, params.frame, least=2)
-    units, count = standard_units(context, chroma=_CHROMA), len(seeds.classes)
-    graph = _pixel_graph(meta, params)
+    meta = context.meta
+    seeds = open_seeds(context.engine, params.seeds, meta, params.frame, least=2)
+    spreading = _Spreading(context, params, standard_units(context, chroma=_CHROMA), seeds)
     if params.graph == "regions":
-        shares, level = _on_regions(context, params, units, seeds)
-        labels = _settled(context, units, seeds, _winners(shares), level)
-        if params.matte:
-            shares = _refined(context, params, units, seeds, shares, range(level, -1, -1))
+        labels, shares = spreading.on_regions()
     elif params.method == "laplace":
-        level = _coarsest(meta)
-        image, marks = units.view(context.pyramid.level(level)), seeds.at(level)
+        labels, shares = spreading.by_diffusion()
+    else:
+        labels, shares = spreading.by_distance()
+
+    classes = list(seeds.classes.values())
+    names = tuple(entry.name for entry in classes)
+    context.summary["classes"] = dict(zip(map(str, seeds.classes), names, strict=True))
+    if params.matte:
+        soft = replace(plane_meta(meta, np.float32), channels=len(names), channel_names=names)
+        context.save("matte.ome.zarr", Image(soft, (shares,)))
+    if params.outlines:
+        write_outlines(context.engine, context.file("geojson"), labels, classes, meta.place)
+    result = label_meta(meta, seeds.classes)
+    values = np.array([0, *seeds.classes]).astype(result.dtype)
+    return Image(result, (Mapped(labels, values.take, dtype=result.dtype),))
+
+
+@dataclass(frozen=True)
+class _Spreading:
+    """The three methods. Each returns labels from 1 up, and each class's share of every pixel.
+
+    The shares are at full resolution only if a matte is wanted. Tasks must not refer to `self`,
+    which holds the context.
+    """
+
+    context: Context
+    params: PropagateParams
+    units: Units
+    seeds: Seeds
+
+    def on_regions(self) -> tuple[Raster, Raster]:
+        context, params = self.context, self.params
+        regions = region_graph(context, self.units, _cells(context.meta, params))
+        colours = regions.colours.copy()
+        if context.meta.rgb:
+            colours[1:] *= _GRAPH_CHROMA
+        usual = _OBJECT_LIKENESS if context.meta.mpp is None else _TISSUE_LIKENESS
+        solve = partial(
+            region_memberships,
+            regions.borders,
+            colours,
+            regions.textures,
+            regions.places,
+            _seeded_regions(context.engine, regions, self.seeds),
+            likeness=usual if params.likeness is None else params.likeness,
+            eikonal=params.method == "eikonal",
+        )
+        shares = regions.paint(context.engine.once("solve", solve))
+        labels = self._settled(_winners(shares), regions.level)
+        return labels, self._refined(shares, regions.level) if params.matte else shares
+
+    def by_diffusion(self) -> tuple[Raster, Raster]:
+        level = _coarsest(self.context.meta)
+        image = self._image(level)
+        count = len(self.seeds.classes)
+        graph = _pixel_graph(self.context.meta, self.params)
 
         def solve(tile: Tile, planes: np.ndarray, marked: np.ndarray) -> np.ndarray:
             return harmonic(_indicators(marked, count), marked[0] > 0, graph(planes))
 
-        whole = engine.scoped("coarse", image.shape)
-        shares = whole.map("solve", solve, [image, marks], Out(np.float32, count))
-        shares = _refined(context, params, units, seeds, shares, range(level, -1, -1))
-        labels = _winners(shares)
-    else:
-        image = units.view(context.raster)
-        reached = spread(engine, seeds.at(0), image, graph, graph.halo(1), math.inf, grain=2**-8)
-        labels = Mapped(reached, lambda block: block[1:], channels=1, dtype=np.uint8)
-        shares = Mapped(
-            labels, lambda block: _indicators(block, count), channels=count, dtype=np.float32
+        one_tile = self.context.engine.scoped("coarse", image.shape)
+        coarse = one_tile.map("solve", solve, [image, self.seeds.at(level)], Out(np.float32, count))
+        shares = self._refined(coarse, level)
+        return _winners(shares), shares
+
+    def by_distance(self) -> tuple[Raster, Raster]:
+        graph = _pixel_graph(self.context.meta, self.params)
+        count = len(self.seeds.classes)
+        marks = self.seeds.at(0)
+        reached = spread(
+            self.context.engine, marks, self._image(0), graph, graph.halo(1), math.inf, grain=2**-8
         )
-        if params.matte:
-            shares = _refined(context, params, units, seeds, shares, range(1))
-    names = tuple(entry.name for entry in seeds.classes.values())
-    context.summary["classes"] = dict(zip(map(str, seeds.classes), names, strict=True))
-    if params.matte:
-        soft = replace(plane_meta(meta, np.float32), channels=count, channel_names=names)
-        context.save("matte.ome.zarr", Image(soft, (shares,)))
-    if params.outlines:
-        classes = list(seeds.classes.values())
-        write_outlines(engine, context.file("geojson"), labels, classes, meta.place)
-    result, values = label_meta(meta, seeds.classes), np.array([0, *seeds.classes])
-    return Image(result, (Mapped(labels, values.astype(result.dtype).take, dtype=result.dtype),))
+        labels = Mapped(reached, lambda block: block[1:], channels=1, dtype=np.uint8)
+        shares = Mapped(labels, partial(_indicators, count=count), channels=count, dtype=np.float32)
+        return labels, self._refined(shares, 0) if self.params.matte else shares
+
+    def _image(self, level: int) -> Raster:
+        return self.units.view(self.context.pyramid.level(level))
+
+    def _settled(self, labels: Raster, top: int) -> Raster:
+        """The labels at full resolution, their borders settled on level `top` and each finer one."""
+        levels = range(top, -1, -1)
+        images = [self._image(level) for level in levels]
+        settle = partial(_settle, [self.seeds.at(level) for level in levels])
+        halo = 0, _BAND + _SETTLING, _BAND + _SETTLING
+        engine = self.context.engine
+        return descend(engine, "settle", settle, labels, images, halo=halo, borders_only=False)
+
+    def _refined(self, shares: Raster, top: int) -> Raster:
+        """Shares carried down from level `top`, with a few sweeps of the p-Laplacian on each."""
+        graph = _pixel_graph(self.context.meta, self.params)
+        count = shares.channels
+        model = Regularizer(self.params.p, 0, 0.01, isotropic=False)
+        sweeps = _SWEEPS[graph.kind]
+
+        def solve(_: Tile, start: np.ndarray, planes: np.ndarray, marked: np.ndarray) -> np.ndarray:
+            start = np.where(marked, _indicators(marked, count), start)
+            return model.solve(start, graph(planes), sweeps, fixed=marked[0] > 0)
+
+        for level in range(top, -1, -1):
+            image = self._image(level)
+            carried = shares if shares.shape == image.shape else Enlarged(shares, 2, image.shape)
+            inputs = [carried, image, self.seeds.at(level)]
+            shares = self.context.engine.map(
+                f"refine-{level}", solve, inputs, Out(np.float32, count), halo=graph.halo(sweeps)
+            )
+        return shares
 
 
-def _on_regions(
-    context: Context, params: PropagateParams, units: Units, seeds: Seeds
-) -> tuple[Raster, int]:
-    regions = region_graph(context, units, _cells(context.meta, params))
-    marks, count = seeds.at(regions.level), len(seeds.classes)
+def _seeded_regions(engine: Engine, regions: RegionGraph, seeds: Seeds) -> np.ndarray:
+    """True at (class, region) where the region is a seed of that class."""
+    marks = seeds.at(regions.level)
+    grid = regions.cells
 
-    def marked(tile: Tile, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def count_marks(tile: Tile, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cells = grid.read(tile.write)[block > 0] if block.any() else np.zeros(0, int)
         return np.unique([block[block > 0] - 1, cells], axis=1, return_counts=True)
 
-    grid, votes = regions.cells, np.zeros((count, len(regions.sizes)), np.int32)
-    for _, ((labels, cells), pixels) in context.engine.gather(
-        "marked", marked, [marks], where=marks.touches
-    ):
-        np.add.at(votes, (labels, regions.numbers[cells]), pixels)
+    votes = np.zeros((len(seeds.classes), len(regions.sizes)), np.int32)
+    counted = engine.gather("marked", count_marks, [marks], where=marks.touches)
+    for _, ((classes, cells), pixels) in counted:
+        np.add.at(votes, (classes, regions.numbers[cells]), pixels)
     # A region goes to the class that marks most of it, but every class keeps its best one.
     chosen = (votes == votes.max(0)) & (votes > 0)
     for row, vote in zip(chosen, votes, strict=True):
         row[vote.argmax()] |= vote.any()
-    colours = regions.colours.copy()
-    if context.meta.rgb:
-        colours[1:] *= _GRAPH_CHROMA
-    arrays, eikonal = (
-        (regions.borders, colours, regions.textures, regions.places, chosen),
-        params.method == "eikonal",
-    )
-    usual = _LIKENESS[context.meta.mpp is not None]
-    likeness = usual if params.likeness is None else params.likeness
-    shares = context.engine.once(
-        "solve", lambda: region_memberships(*arrays, likeness=likeness, eikonal=eikonal)
-    )
-    return regions.paint(shares), regions.level
+    return chosen
 
 
-def _settled(context: Context, units: Units, seeds: Seeds, labels: Raster, level: int) -> Raster:
-    """The labels at full resolution, their borders settled on this level and each finer one."""
-    levels = range(level, -1, -1)
-    images, marks = (
-        [units.view(context.pyramid.level(k)) for k in levels],
-        [seeds.at(k) for k in levels],
-    )
-
-    def refine(tile: Tile, carried: np.ndarray, image: Raster) -> np.ndarray:
-        marked = marks[tile.given].read(tile.read)[0]
-        start = np.where(marked, marked, carried[0])
-        band = border_band(start, _BAND) & (marked == 0)
-        return (
-            settle_band(start, image.read(tile.read), band, 2 * _ALIKE, _SETTLING)
-            if band.any()
-            else start
-        )
-
-    halo = 0, _BAND + _SETTLING, _BAND + _SETTLING
-    return descend(context.engine, "settle", refine, labels, images, halo=halo, borders_only=False)
-
-
-def _refined(
-    context: Context,
-    params: PropagateParams,
-    units: Units,
-    seeds: Seeds,
-    shares: Raster,
-    levels: range,
-) -> Raster:
-    """Memberships carried down, with a few sweeps of the p-Laplacian on each level."""
-    graph, count = _pixel_graph(context.meta, params), shares.channels
-    model, sweeps = Regularizer(params.p, 0, 0.01, isotropic=False), _SWEEPS[graph.kind]
-
-    def solve(tile: Tile, start: np.ndarray, planes: np.ndarray, marked: np.ndarray) -> np.ndarray:
-        start = np.where(marked, _indicators(marked, count), start)
-        return model.solve(start, graph(planes), sweeps, fixed=marked[0] > 0)
-
-    for level in levels:
-        image = units.view(context.pyramid.level(level))
-        carried = shares if shares.shape == image.shape else Enlarged(shares, 2, image.shape)
-        inputs, out = [carried, image, seeds.at(level)], Out(np.float32, count)
-        shares = context.engine.map(f"refine-{level}", solve, inputs, out, halo=graph.halo(sweeps))
-    return shares
+def _settle(marks: list[Raster], tile: Tile, carried: np.ndarray, image: Raster) -> np.ndarray:
+    """Decide the band along the borders again. `tile.given` says which level of `marks` this is."""
+    marked = marks[tile.given].read(tile.read)[0]
+    labels = np.where(marked, marked, carried[0])
+    band = border_band(labels, _BAND) & (marked == 0)
+    if not band.any():
+        return labels
+    return settle_band(labels, image.read(tile.read), band, 2 * _ALIKE, _SETTLING)
 
 
 def _indicators(marked: np.ndarray, count: int) -> np.ndarray:

@@ -24,13 +24,21 @@ from tilegraph.steps.inputs.label_images import label_meta, numbered_classes
 from tilegraph.steps.inputs.scaling import standard_units
 from tilegraph.steps.inputs.wild_values import without_wild_values
 
-_SCALES, _LEVEL = 3, 2  # textures are described by three wavelet scales, on every fourth pixel
-_KEYS, _NEIGHBOURS = 1000, 150
+_SCALES = 3  # wavelet scales that describe a texture
+_LEVEL = 2  # the pyramid level that it is described on
+_STRIDE = 2**_LEVEL
+_COLOUR = 1.5  # the weight of colour beside log energy
+_QUIET = 0.02  # the floor of that energy, in deviations
+_KEYS = 1000  # points that are clustered; every other takes its nearest one's class
+_NEIGHBOURS = 150  # of each key point in their graph
 # Of points this many scales apart, at least this share lie in one texture.
-_APART, _WITHIN = 3, 0.85
+_APART = 3
+_WITHIN = 0.85
 _STEADIEST = 0.02  # no feature is taken to vary less
-_COLOUR, _QUIET = 1.5, 0.02  # the weight of colour beside log energy; and the floor of that energy
-_BAND, _SETTLING = 2, 8
+# On each finer level, only a band along the borders is decided again.
+_BAND = 2  # pixels to each side
+_SETTLING = 8  # rounds of voting among like neighbours
+_ALIKE = 2  # deviations
 
 
 class SpectralParams(Params):
@@ -43,38 +51,12 @@ class SpectralParams(Params):
 
 
 def spectral(context: Context, params: SpectralParams) -> Image:
+    """Describe the texture everywhere, cluster key points, and carry their classes down."""
     context = without_wild_values(context)
-    engine, meta, reach, units = context.engine, context.meta, params.reach, standard_units(context)
-    image, stride = units.view(context.raster), 2**_LEVEL
+    engine = context.engine
+    units = standard_units(context)
+    features = _features(engine, units.view(context.raster), params)
 
-    def describe(tile: Tile) -> np.ndarray:
-        write = tile.write.finer(stride) & Region.of(meta.shape)
-        part = Tile(0, write, write.grown((0, reach, reach)) & Region.of(meta.shape), tile.bounds)
-        frames = []
-        for planes in part.mirrored(image.read(part.read), reach).swapaxes(0, 1):
-            details = (
-                abs(wavelet.forward(planes, _SCALES).details).sum(2).reshape(-1, *planes.shape[1:])
-            )
-            pooled = np.stack(
-                [
-                    blur(plane, params.scale)[reach:-reach:stride, reach:-reach:stride]
-                    for plane in (*details, *planes)
-                ]
-            )
-            frames.append(
-                np.concatenate(
-                    [np.log(pooled[: 2 * _SCALES] + _QUIET), _COLOUR * pooled[2 * _SCALES :]]
-                )
-            )
-        return np.stack(frames, 1)
-
-    small = engine.scoped(
-        "coarse", (engine.tile[0], *(max(side // stride, 32) for side in engine.tile[1:]))
-    )
-    out = Out(np.float32, 2 * _SCALES + meta.channels)
-    features: Raster = small.map("describe", describe, halved_shape(meta.shape, _LEVEL), out)
-    whitening = _whitening(small, features, max(1, round(_APART * params.scale / stride)))
-    features = Mapped(features, partial(mix, whitening))
     keys = np.unique(sample_pixels(engine, "keys", features, _KEYS).T, axis=0)
     if len(keys) <= params.classes:
         raise context.refuse(f"is too small or too flat for {params.classes} classes")
@@ -83,20 +65,42 @@ def spectral(context: Context, params: SpectralParams) -> Image:
         "assign", lambda _, block: clusters[nearest(block, keys)], [features], Out(np.uint8)
     )
 
-    def refine(tile: Tile, carried: np.ndarray, finer: Raster) -> np.ndarray:
-        return settle_band(
-            carried[0], finer.read(tile.read), border_band(carried[0], _BAND), 2, _SETTLING
-        )
+    meta = label_meta(context.meta, numbered_classes(range(1, params.classes + 1)))
+    finer = [units.view(context.pyramid.level(k)) for k in range(_LEVEL, -1, -1)]
+    halo = 0, _BAND + _SETTLING, _BAND + _SETTLING
+    labels = descend(engine, "settle", _settle, coarse, finer, halo=halo, last=context.out(meta))
+    return Image(meta, (labels,))
 
-    result = label_meta(meta, numbered_classes(range(1, params.classes + 1)))
-    finer, halo = (
-        [units.view(context.pyramid.level(k)) for k in range(_LEVEL, -1, -1)],
-        (0, _BAND + _SETTLING, _BAND + _SETTLING),
-    )
-    return Image(
-        result,
-        (descend(engine, "settle", refine, coarse, finer, halo=halo, last=context.out(result)),),
-    )
+
+def _features(engine: Engine, image: Raster, params: SpectralParams) -> Raster:
+    """On `_LEVEL`, each pixel's texture, scaled so that it varies by 1 within one texture."""
+    depth, *sides = engine.tile
+    small = engine.scoped("coarse", (depth, *(max(side // _STRIDE, 32) for side in sides)))
+    out = Out(np.float32, 2 * _SCALES + image.channels)
+    describe = partial(_describe, image, params.scale, params.reach)
+    features = small.map("describe", describe, halved_shape(image.shape, _LEVEL), out)
+    whitening = _whitening(small, features, max(1, round(_APART * params.scale / _STRIDE)))
+    return Mapped(features, partial(mix, whitening))
+
+
+def _describe(image: Raster, scale: float, reach: int, tile: Tile) -> np.ndarray:
+    """For a tile of the coarse level: the log energy of each wavelet band, and the mean colour."""
+    whole = Region.of(image.shape)
+    write = tile.write.finer(_STRIDE) & whole
+    fine = Tile(0, write, write.grown((0, reach, reach)) & whole, tile.bounds)
+    own = slice(reach, -reach, _STRIDE)
+    frames = []
+    for planes in fine.mirrored(image.read(fine.read), reach).swapaxes(0, 1):
+        bands = abs(wavelet.forward(planes, _SCALES).details).sum(2).reshape(-1, *planes.shape[1:])
+        energies = np.stack([blur(band, scale)[own, own] for band in bands])
+        colours = np.stack([blur(plane, scale)[own, own] for plane in planes])
+        frames.append(np.concatenate([np.log(energies + _QUIET), _COLOUR * colours]))
+    return np.stack(frames, 1)
+
+
+def _settle(tile: Tile, carried: np.ndarray, image: Raster) -> np.ndarray:
+    band = border_band(carried[0], _BAND)
+    return settle_band(carried[0], image.read(tile.read), band, _ALIKE, _SETTLING)
 
 
 def _whitening(engine: Engine, features: Raster, apart: int) -> np.ndarray:
@@ -105,13 +109,15 @@ def _whitening(engine: Engine, features: Raster, apart: int) -> np.ndarray:
     def steps(tile: Tile, block: np.ndarray) -> np.ndarray:
         wide = tile.mirrored(block, apart)
         here = wide[..., apart:-apart, apart:-apart]
-        across, down = wide[..., apart:-apart, 2 * apart :], wide[..., 2 * apart :, apart:-apart]
+        across = wide[..., apart:-apart, 2 * apart :]
+        down = wide[..., 2 * apart :, apart:-apart]
         return np.concatenate([across - here, down - here])
 
     out = Out(np.float32, 2 * features.channels)
     stored = engine.map("steps", steps, [features], out, halo=(0, apart, apart))
     sample = np.hstack(np.split(sample_pixels(engine, "step-sample", stored, 10 * _KEYS), 2))
-    sample, matrix = sample.astype(np.float64), np.eye(features.channels)
+    sample = sample.astype(np.float64)
+    matrix = np.eye(features.channels)
     for _ in range(3):  # the largest steps cross a border
         sizes = np.linalg.norm(matrix @ sample, axis=0)
         within = sample[:, sizes <= np.quantile(sizes, _WITHIN)]
