@@ -41,7 +41,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         tables = tomllib.loads(text)
         _check_values(tables)
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from error
+        # Text pasted from a web page has spaces that look like any other.
+        hint = "; it holds a no-break space" if "\xa0" in syntax else ""
+        raise InputError(f"{path}: not valid TOML: {error}{hint}") from error
     return tables
 
 

@@ -119,12 +119,13 @@ def test_text_has_a_limit_of_size(tmp_path):
         ("a = 0x" + "f" * 5000, "64 bits"),
         ('a = "' + '\\"' * 400_000, "not valid TOML"),
         ("# padding\n" * 110_000, "too large"),
+        ("a =\xa01", "no-break space"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_toml_has_limits(tmp_path, text, cause):
     path = tmp_path / "recipe.toml"
-    path.write_text(text)
+    path.write_text(text, "utf-8")
     with pytest.raises(InputError, match=rf"recipe\.toml: .*{cause}"):
         read_toml(path)
 
