@@ -7,11 +7,13 @@ from tests.running import assert_identical, run, tiled, whole
 from tilegraph.engine import Engine
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.image.raster import ArrayRaster
+from tilegraph.io.image.views import Halved
 from tilegraph.region import Region
 from tilegraph.solvers.basics.value_range import ValueRange
 from tilegraph.steps.context import Context
 from tilegraph.steps.histology.brightfield import as_rgb
-from tilegraph.steps.inputs.wild_values import Mended
+from tilegraph.steps.inputs import wild_values
+from tilegraph.steps.inputs.wild_values import Mended, without_wild_values
 
 DISCS = np.hypot(*(np.indices((128, 128)) % 32 - 16)) < 9
 COOL = (np.random.default_rng(0).normal(100, 10, DISCS.shape) + 55 * DISCS).astype(np.uint16)
@@ -104,3 +106,11 @@ def test_twelve_bits_stay_twelve_bits_beside_saturated_pixels(where):
     context = Context(Engine(), Image(Meta(128, 128, pixels.dtype, 3), (ArrayRaster(pixels),)))
     rgb = as_rgb(context).levels[0].read_all()
     np.testing.assert_allclose(rgb[0, 0, 50:, 50:], image[50:, 50:] * (255 / 4095), atol=0.51)
+
+
+def test_a_hot_pixel_outside_the_sample_is_mended_in_the_files_own_pyramid(monkeypatch):
+    monkeypatch.setattr(wild_values, "_windows", lambda *_: [Region((0, 0, 0), (1, 64, 64))])
+    full = ArrayRaster(spoilt(HOT, 65535)[None, None])
+    context = Context(Engine(), Image(Meta(128, 128, full.dtype), (full, Halved(full))))
+    assert without_wild_values(context).pyramid.level(1).read_all().max() < 200
+    assert not context.findings.warnings

@@ -49,12 +49,12 @@ def without_wild_values(context: Context) -> Context:
         context.warn(f"Pixels of {_listed(fills)} are taken for a fill value, and left out.")
     if stuck:
         context.warn(f"Lone pixels as far out as {_listed(stuck)} are read as their neighbours.")
-    mended = Mended(context.raster, ranges)
-    # The file's own coarse levels would have the wild values averaged into them.
-    coarser = () if fills or stuck else context.image.levels[1:]
-    if mended.dtype != meta.dtype:
-        meta = replace(meta, dtype=mended.dtype, bits=None)
-    return replace(context, image=Image(meta, (mended, *coarser)))
+    # The file's own coarse levels would have the wild values that were seen averaged into them.
+    levels = context.image.levels[:1] if fills or stuck else context.image.levels
+    mended = tuple(Mended(level, ranges) for level in levels)
+    if mended[0].dtype != meta.dtype:
+        meta = replace(meta, dtype=mended[0].dtype, bits=None)
+    return replace(context, image=Image(meta, mended))
 
 
 class Mended(Raster):
