@@ -82,7 +82,7 @@ def _source_digest(file: str, module: str) -> str:
 def _read_module(path: Path, root: Path, package: str) -> tuple[bytes, list[Path]]:
     """A file's digest, and the files that it imports from `package`, which lies in `root`."""
     source = path.read_bytes()
-    imported = []
+    imported: list[Path] = []
     for origin, members, plain in _IMPORT.findall(source):
         parts = (origin or plain).decode().split(".")
         if parts[0] == package:

@@ -164,7 +164,7 @@ def _shows_something(planes: np.ndarray) -> bool:
     """Whether neighbours are far more alike than in noise, whose steps have twice its variance."""
     steps = np.diff(planes.astype(np.float64))
     steps = steps[~np.isnan(steps)]
-    return bool(steps.size) and float(np.mean(steps**2)) < np.nanvar(planes, dtype=np.float64)
+    return bool(steps.size and np.mean(steps**2) < np.nanvar(planes, dtype=np.float64))
 
 
 def _without_saturated_specks(planes: np.ndarray, greatest: float) -> np.ndarray:

@@ -66,6 +66,6 @@ def integer_ids(engine: Engine, raster: Raster, name: str) -> Raster:
         return min(a[0], b[0]), max(a[1], b[1])
 
     low, high = engine.reduce("id-range", extremes, [raster], widest) or (0, 0)
-    kinds = map(np.iinfo, (np.uint32, np.int32, np.int64))
+    kinds = np.iinfo(np.uint32), np.iinfo(np.int32), np.iinfo(np.int64)
     dtype = next(kind.dtype for kind in kinds if kind.min <= low and high <= kind.max)
     return Mapped(raster, np.asarray, dtype=dtype)

@@ -96,7 +96,7 @@ def _is_tame(planes: np.ndarray, usual: ValueRange) -> bool:
     least = float(np.fmin.reduce(planes, axis=None))
     greatest = float(np.fmax.reduce(planes, axis=None))
     marked = any(least <= value <= greatest for value in (*usual.fills, *usual.stuck))
-    known = is_known(least) and is_known(greatest)
+    known = bool(is_known(np.array([least, greatest])).all())
     return known and not marked and lower <= least and greatest <= upper
 
 

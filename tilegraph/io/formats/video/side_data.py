@@ -61,4 +61,5 @@ def hdr10_of(frame: av.VideoFrame) -> dict[str, str]:
 def _side_data(frame: av.VideoFrame) -> dict[str, bytes]:
     # `frame.side_data` would keep a container that refers back to the frame, so that every
     # decoded frame would wait for the garbage collector.
-    return {entry.type.name: bytes(entry) for entry in SideDataContainer(frame).values()}
+    entries = SideDataContainer(frame)  # type: ignore[call-arg]
+    return {entry.type.name: bytes(entry) for entry in entries.values()}
