@@ -19,7 +19,7 @@ from tilegraph.engine.resume.runner import Runner
 from tilegraph.engine.sizing import task_bytes
 from tilegraph.errors import HeldError, InputError, TilegraphError
 from tilegraph.io.formats import mesh
-from tilegraph.io.formats.writers import VIDEO, check_writable
+from tilegraph.io.formats.writers import check_writable, left_out
 from tilegraph.io.image import Image, Source
 from tilegraph.io.storage.files import is_network_failure
 from tilegraph.io.storage.paths import as_path, is_local, is_path, keeping_options
@@ -114,9 +114,8 @@ class Run:
             findings.timings["read"] = _seconds_since(started)
         for warning in image.meta.warnings:
             findings.warn(warning)
-        writes_video = publisher.destination.layout.path.suffix.lower() in VIDEO
-        if (image.meta.video or {}).get("sound") and not writes_video:
-            findings.warn("The sound is left out: only .mp4 and .mkv hold it.")
+        for warning in left_out(publisher.destination.layout.path, image.meta):
+            findings.warn(warning)
         context_of = partial(self._context, engine, publisher, findings)
         stages = self.recipe.stages
         for stage, following in zip(stages, [*stages[1:], None], strict=True):

@@ -1,6 +1,7 @@
 """The table of writers of single files. The output's suffix chooses one, which is imported then."""
 
 import importlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -37,3 +38,13 @@ def _writer(path: Path) -> Any:
         *suffixes, last = WRITERS
         raise InputError(f"{path}: the output must end in .zarr, {', '.join(suffixes)} or {last}")
     return importlib.import_module(f"{__package__}.{module}")
+
+
+def left_out(path: Path, meta: Meta) -> Iterator[str]:
+    """A warning for each thing that a video has, and an output of this name cannot hold."""
+    track = meta.video or {}
+    suffix = path.suffix.lower()
+    if track.get("sound") and suffix not in VIDEO:
+        yield "The sound is left out: only .mp4 and .mkv hold it."
+    if track.get("hdr10") and suffix != ".mp4":
+        yield "The HDR10 mastering display and light level are left out: only .mp4 keeps them."

@@ -1,7 +1,7 @@
 """What .mp4 and .mkv can hold, and the pixel format and codec that an image gets in each."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import av
@@ -74,16 +74,6 @@ def lossy_colour(meta: Meta, track: Track) -> Colour:
     if meta.height % 2 or meta.width % 2 or colour.model not in ("420", "422"):
         colour = colour._replace(model="444")  # H.264 subsamples even sizes only
     return colour
-
-
-def left_out(path: Path, meta: Meta) -> Iterator[str]:
-    """A warning for each thing that a video has, and an output of this name cannot hold."""
-    track = meta.video or {}
-    suffix = path.suffix.lower()
-    if track.get("sound") and suffix not in (".mp4", ".mkv"):
-        yield "The sound is left out: only .mp4 and .mkv hold it."
-    if track.get("hdr10") and suffix != ".mp4":
-        yield "The HDR10 mastering display and light level are left out: only .mp4 keeps them."
 
 
 def encoder_for(path: Path, colour: Colour, hdr10: Mapping[str, str]) -> tuple[str, dict[str, str]]:
