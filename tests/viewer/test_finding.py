@@ -1,12 +1,13 @@
 """Every kind of output opens, over the right image and no other."""
 
+import json
 import shutil
 
 import numpy as np
 import pytest
 from PIL import Image
 
-from tests.running import run
+from tests.running import files_of, run
 from tests.viewer.serving import AS_STORED, IHC, RELEASE, SEGMENTED
 from tilegraph.errors import InputError
 from tilegraph.viewer.view import open_view
@@ -90,3 +91,35 @@ def test_an_unfinished_output_is_refused(tmp_path):
     (out / ".tilegraph").mkdir()
     with pytest.raises(InputError, match="unfinished"):
         open_view(out)
+
+
+@pytest.mark.parametrize(("recipe", "name"), [("convert", "out.zarr"), ("maxima", "out")])
+def test_outputs_do_not_depend_on_where_the_input_lay(tmp_path, recipe, name):
+    here = run(recipe, NOISY, tmp_path / "a" / name)
+    there = run(recipe, shutil.copy(NOISY, tmp_path), tmp_path / "b" / name)
+    assert files_of(here.path) == files_of(there.path)
+
+
+def test_a_crop_lies_over_its_part_and_keeps_the_whole_images_coordinates(serve, tmp_path):
+    out = run("slide", IHC, tmp_path / "out", mpp=0.5, crop="x=20:150,y=10:150").path
+    served = serve(out, IHC)
+    view = served.ask("view")
+    assert (view["width"], view["origin"]["x"], view["origin"]["y"]) == (130, 20, 10)
+    shown = served.tile(windows=AS_STORED, lossless=1)[..., :3]
+    np.testing.assert_array_equal(shown, np.asarray(Image.open(IHC))[10:150, 20:150])
+    row = dict(served.ask("pick", x=61 - 20, y=37 - 10)[-1]["fields"])
+    assert (float(row["x"]), float(row["y"])) == pytest.approx((61, 37), abs=1.5)
+    tissue = json.loads((out / "annotations.geojson").read_text())["features"][0]["geometry"]
+    ring = np.reshape(served.ask("annotations")[0]["rings"][0], (-1, 2))
+    np.testing.assert_array_equal(np.add(ring, (20, 10)), tissue["coordinates"][0])
+
+
+def test_a_volume_written_as_a_video_moves_with_its_slices(serve, tmp_path):
+    np.save(tmp_path / "stack.npy", np.arange(6, dtype=np.uint8).repeat(32 * 32).reshape(6, 32, 32))
+    assert "give --axes" in serve(tmp_path / "stack.npy").ask("view")["notices"][0]
+    assert serve(tmp_path / "stack.npy", axes="tyx").ask("view")["frames"] == 6
+    run("convert", tmp_path / "stack.npy", tmp_path / "film.mkv")
+    served = serve(tmp_path / "film.mkv", tmp_path / "stack.npy")
+    view = served.ask("view")
+    assert (view["frames"], view["slices"]) == (1, 6)
+    assert [one["fields"][0][1] for one in served.ask("pick", x=1, y=1, z=4)] == ["4", "4"]

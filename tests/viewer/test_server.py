@@ -75,18 +75,20 @@ def test_nothing_else_is_served(serve, tmp_path):
     out = shutil.copytree(SEGMENTED, tmp_path / "out")
     (out / "notes.txt").write_text("private")
     (tmp_path / "report.html").write_text("private")
-    summary = json.loads((out / "summary.json").read_text())
-    summary["tilegraph"]["files"][-1] = "../report.html"
-    (out / "summary.json").write_text(json.dumps(summary))
     served = serve(out)
     for name in (
         "notes.txt",
-        "report.html",
+        "../report.html",
         "../server.py",
         "%2e%2e/server.py",
         f"{out}/notes.txt",
     ):
         assert served.get(name).status == 404, name
+    summary = json.loads((out / "summary.json").read_text())
+    summary["tilegraph"]["files"][-1] = "../report.html"
+    (out / "summary.json").write_text(json.dumps(summary))
+    with pytest.raises(InputError):
+        serve(out)
 
 
 def test_the_browser_is_told_to_keep_nothing_and_to_load_nothing_else(serve):

@@ -6,7 +6,7 @@ import pytest
 
 from tests.viewer.serving import IHC, SEGMENTED
 from tilegraph.viewer import table
-from tilegraph.viewer.table import Table
+from tilegraph.viewer.table import open_table
 
 NAMES = ["Tumour", "", 'say "so", twice', "two\nlines", "Ödem\n7,x"]
 
@@ -14,7 +14,7 @@ NAMES = ["Tumour", "", 'say "so", twice', "two\nlines", "Ödem\n7,x"]
 def written(path, header, rows):
     with path.open("w", newline="", encoding="utf-8-sig") as file:
         csv.writer(file).writerows([header, *rows])
-    return Table(path)
+    return open_table(path)
 
 
 @pytest.fixture

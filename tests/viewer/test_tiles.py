@@ -14,8 +14,8 @@ from tilegraph.io.formats.open import open_source
 from tilegraph.io.image.raster import ArrayRaster
 from tilegraph.io.image.views import Halved
 from tilegraph.region import Region
-from tilegraph.viewer import spool
-from tilegraph.viewer.levels import Cache
+from tilegraph.viewer.pixels import spool
+from tilegraph.viewer.pixels.levels import Cache
 
 GREY = "0:0:255:FFFFFF"
 

@@ -23,17 +23,26 @@ _SCREENS = ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")
     help="The input, if it has moved or is not recorded; for a batch, the folder of its slides.",
 )
 @click.option("--any-image", is_flag=True, help="Accept an --image that PATH was not made from.")
+@click.option("--scene", metavar="N", help="For a plain image: which one of a file's several.")
+@click.option("--axes", help="For a plain image: its axes, as in zyx, over the file's own.")
 @click.option(
     "--port", type=click.IntRange(0, 65535), default=0, metavar="N", help="Default: a free one."
 )
 @click.option("--no-browser", is_flag=True, help="Only print the URL.")
-def command(path: str, image: str | None, any_image: bool, port: int, no_browser: bool) -> None:
+def command(
+    path: str,
+    image: str | None,
+    any_image: bool,
+    port: int,
+    no_browser: bool,
+    **reading: str | None,
+) -> None:
     from tilegraph.viewer.catalogue import open_catalogue
     from tilegraph.viewer.server import Server
 
     try:
         with watching(quiet=True):
-            server = Server(open_catalogue(path, image, check=not any_image), port)
+            server = Server(open_catalogue(path, image, check=not any_image, **reading), port)
             for notice in server.catalogue.notices:
                 log.warning("%s", notice)
             click.echo(server.url)

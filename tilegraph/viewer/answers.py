@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from tilegraph.viewer.catalogue import Batch, Catalogue
-from tilegraph.viewer.channels import Window
 from tilegraph.viewer.describing import describe
 from tilegraph.viewer.picking import Click, pick
+from tilegraph.viewer.pixels.channels import Window
 from tilegraph.viewer.shapes import annotations_of
 from tilegraph.viewer.tiles import Place, image_tile, label_tile
 from tilegraph.viewer.view import View

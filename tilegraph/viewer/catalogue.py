@@ -12,9 +12,8 @@ from tilegraph.io.storage.paths import as_path
 from tilegraph.viewer.describing import figures_of
 from tilegraph.viewer.outputs import is_plain_name
 from tilegraph.viewer.view import View, open_view
-from tilegraph.workflow.output.layouts import read_json
+from tilegraph.workflow.batch.rows import Rows
 
-_ROWS = ".rows"
 _OPEN_SLIDES = 4
 
 
@@ -39,8 +38,10 @@ class Batch:
         self.notices: list[str] = []
         self._path = path
         self._images = images
-        rows = (read_json(file) for file in (path / _ROWS).glob("*.json"))
-        self._rows = natsorted(filter(None, rows), key=lambda row: row["input"].lower())
+        rows = Rows(path).read_all().values()
+        self._rows = natsorted(
+            rows, lambda row: (row["input"].lower(), row.get("scene_index") or 0)
+        )
         self._open = lru_cache(_OPEN_SLIDES)(self._open_slide)
         self._lock = threading.Lock()
 
@@ -51,7 +52,7 @@ class Batch:
     def listing(self) -> dict[str, Any] | None:
         slides = [
             {
-                "name": _file_name(row),
+                "name": ": ".join(filter(None, [_file_name(row), row["scene"]])),
                 "input": row["input"],
                 "done": row["status"] == "ok",
                 "message": row["error"] or row["warnings"],
@@ -93,11 +94,12 @@ class Batch:
 Catalogue = Single | Batch
 
 
-def open_catalogue(path: str, image: str | None = None, *, check: bool = True) -> Catalogue:
+def open_catalogue(path: str, image: str | None = None, **options: Any) -> Catalogue:
+    """`options` are those of `open_view`."""
     place = as_path(path)
-    if (place / _ROWS / "format").is_file():
+    if (Rows(place).folder / "format").is_file():
         return Batch(place, as_path(image) if image else None)
-    return Single(open_view(place, image, check=check))
+    return Single(open_view(place, image, **options))
 
 
 def _file_name(row: dict[str, Any]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from natsort import natsorted
 
 from tilegraph.region import Region
-from tilegraph.viewer.layers import Layer
+from tilegraph.viewer.pixels.layers import Layer
 from tilegraph.viewer.table import Table
 
 Color = tuple[int, int, int]
@@ -94,7 +94,7 @@ class ByColumn(Colouring):
         self._slices = layer.meta.slices
         self._first_frame = first_frame
         ids, frames, codes, texts = _read_column(table, name)
-        self._per_frame = bool(frames.any()) and len(np.unique(ids)) < len(ids)
+        self._per_frame = len(frames) > 0 and len(np.unique(ids)) < len(ids)
         keys = ids + frames * _FRAME_STRIDE if self._per_frame else ids
         numbers = _numbers(texts)
         if numbers is not None and (len(texts) > _MOST_CATEGORIES or (numbers % 1 > 0).any()):
@@ -138,16 +138,13 @@ class ByColumn(Colouring):
 
 def _read_column(table: Table, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
     """Each row's id, frame and code; and the text that each code stands for."""
-    id_at = table.header.index("id")
-    value_at = table.header.index(name)
-    frame_at = table.header.index("t") if "t" in table.header else None
     ids, frames, codes = array("q"), array("q"), array("q")
     texts: dict[str, int] = {}
-    for row in table.rows():
-        ids.append(int(row[id_at]))
-        codes.append(texts.setdefault(row[value_at], len(texts)))
-        if frame_at is not None:
-            frames.append(int(float(row[frame_at])))
+    for row in table.rows(["id", name, "t"] if "t" in table.header else ["id", name]):
+        ids.append(int(row[0]))
+        codes.append(texts.setdefault(row[1], len(texts)))
+        if len(row) > 2:
+            frames.append(int(float(row[2])))
     return np.asarray(ids), np.asarray(frames), np.asarray(codes), list(texts)
 
 

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from tilegraph.viewer.channels import describe_channels
-from tilegraph.viewer.layers import Layer
-from tilegraph.viewer.levels import TILE
+from tilegraph.viewer.pixels.channels import describe_channels
+from tilegraph.viewer.pixels.layers import Layer
+from tilegraph.viewer.pixels.levels import TILE
 from tilegraph.viewer.tiles import FINEST_LEVEL
 from tilegraph.viewer.view import View
 

@@ -1,6 +1,7 @@
 """What a path holds: a finished output, one image of an output folder, or anyone's image."""
 
 import os
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from tilegraph.errors import InputError
 from tilegraph.workflow.output.layouts import MAIN, Folder, layout_of, read_json
 from tilegraph.workflow.output.provenance import FORMAT
 
+MEASURED = "labels"  # the label image of `measure`: the name of its parameter, and of its copy
 _TABLES = (".csv", ".parquet")
 
 
@@ -18,6 +20,7 @@ class Output:
     record: dict[str, Any] = field(default_factory=dict)  # empty unless tilegraph wrote it
     images: dict[str, Path] = field(default_factory=dict)  # by the names to show
     documents: list[Path] = field(default_factory=list)  # tables, annotations and the report
+    whereabouts: dict[str, str] = field(default_factory=dict)  # where its inputs lay
 
     @property
     def steps(self) -> list[str]:
@@ -25,6 +28,13 @@ class Output:
 
     def document(self, ending: str) -> Path | None:
         return next((path for path in self.documents if path.name.endswith(ending)), None)
+
+    def table_of(self, labels: str) -> Path | None:
+        """`nuclei` goes with nuclei.csv, and `labels` with objects.csv or with the output itself."""
+        if labels == MEASURED and self.path.suffix.lower() in _TABLES:
+            return self.path
+        name = re.sub(f"{MEASURED}$", "objects", labels) + ".csv"
+        return next((path for path in self.documents if path.name == name), None)
 
 
 def read_output(path: Path) -> Output:
@@ -38,7 +48,7 @@ def read_output(path: Path) -> Output:
             raise InputError(
                 f"{path}: was made by tilegraph {record.get('version')}, in a newer format"
             )
-        files = {name: layout.locate(name) for name in record["files"] if is_plain_name(name)}
+        files = {name: layout.locate(name) for name in record["files"]}
         if part and path.suffix != ".zarr":
             break
         images: dict[str, Path] = {}
@@ -48,7 +58,7 @@ def read_output(path: Path) -> Output:
             elif name.endswith(".zarr") and (file == path or not part):
                 images[name.removesuffix(".zarr").removesuffix(".ome")] = file
         documents = [file for file in files.values() if file.is_file()]
-        return Output(layout.path, record, images, documents)
+        return Output(layout.path, record, images, documents, layout.whereabouts())
     return Output(path, images={path.name: path} | nested_labels(path))
 
 

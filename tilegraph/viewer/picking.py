@@ -8,7 +8,7 @@ import numpy as np
 
 from tilegraph.io.image.channels import all_names
 from tilegraph.region import Region
-from tilegraph.viewer.layers import Layer
+from tilegraph.viewer.pixels.layers import Layer
 from tilegraph.viewer.view import View
 
 _AROUND = 192  # pixels to each side of the click, in which the object is outlined

@@ -2,17 +2,21 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import IO
 
+from tilegraph.errors import InputError
+from tilegraph.io.storage.files import blamed_on
 from tilegraph.io.storage.paths import size_of
 
 _BISECTED_TO = 2**13  # bytes, which are then read row by row
 _SCANNED = 2**25  # bytes: a table this small is read whole if its rows prove to be out of order
 
 
-class Table:
+class CsvTable:
     """A CSV file whose rows are in order of `id`, or of `t` and then `id`."""
 
     def __init__(self, path: Path) -> None:
@@ -23,7 +27,11 @@ class Table:
         self.header = next(csv.reader([first.decode("utf-8-sig", "replace")]), [])
         self._start = len(first)
 
-    def rows(self) -> Iterator[list[str]]:
+    def rows(self, columns: Sequence[str]) -> Iterator[Sequence[str]]:
+        """Two or more columns of every row."""
+        return map(itemgetter(*map(self.header.index, columns)), self._every_row())
+
+    def _every_row(self) -> Iterator[list[str]]:
         with self.path.open("rb") as file:
             file.seek(self._start)
             text = io.TextIOWrapper(file, "utf-8", "replace", newline="")
@@ -36,10 +44,11 @@ class Table:
             searches.insert(0, {"t": frame, "id": number})
         for search in searches:
             columns = [self.header.index(name) for name in search]
-            wanted = [float(value) for value in search.values()]
+            wanted: list[float] = list(search.values())
             row = self._bisect(columns, wanted)
             if row is None and self.size <= _SCANNED:
-                row = next((row for row in self.rows() if _key(row, columns) == wanted), None)
+                matches = (row for row in self._every_row() if _key(row, columns) == wanted)
+                row = next(matches, None)
             if row:
                 return dict(zip(self.header, row, strict=True))
         return None
@@ -78,6 +87,45 @@ class Table:
                 file.seek(following)
 
 
+class ParquetTable:
+    """The file notes the range of ids in each group of rows, so a search reads only one group."""
+
+    def __init__(self, path: Path) -> None:
+        try:
+            from pyarrow import parquet
+        except ImportError as error:
+            raise InputError(f"{path}: needs pyarrow: pip install 'tilegraph[parquet]'") from error
+        self._path = path
+        self._parquet = parquet
+        with path.open("rb") as file:
+            self.header = parquet.read_schema(file).names
+
+    def rows(self, columns: Sequence[str]) -> Iterator[Sequence[str]]:
+        with self._path.open("rb") as file:
+            for batch in self._parquet.ParquetFile(file).iter_batches(columns=columns):
+                texts = (map(_text, batch[name].to_pylist()) for name in columns)
+                yield from zip(*texts, strict=True)
+
+    def find(self, number: int, frame: int) -> dict[str, str] | None:
+        with self._path.open("rb") as file:
+            rows = self._parquet.read_table(file, filters=[("id", "=", number)]).to_pylist()
+        rows.sort(key=lambda row: row.get("t") != frame)
+        return {name: _text(value) for name, value in rows[0].items()} if rows else None
+
+
+Table = CsvTable | ParquetTable
+
+
+def open_table(path: Path) -> Table:
+    with blamed_on(str(path), "not a table"):
+        return ParquetTable(path) if path.suffix.lower() == ".parquet" else CsvTable(path)
+
+
+def _text(value: object) -> str:
+    missing = value is None or (isinstance(value, float) and math.isnan(value))
+    return "" if missing else str(value)
+
+
 def _parse(line: bytes) -> list[str]:
     try:
         return next(csv.reader([line.decode("utf-8", "replace")]), [])
@@ -87,6 +135,7 @@ def _parse(line: bytes) -> list[str]:
 
 def _key(row: Sequence[str], columns: Sequence[int]) -> list[float] | None:
     try:
-        return [float(row[column]) for column in columns]
+        # Whole numbers stay whole: a float would round an id of 64 bits.
+        return [(float if "." in row[k] else int)(row[k]) for k in columns]
     except ValueError:
         return None

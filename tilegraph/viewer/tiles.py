@@ -8,10 +8,10 @@ import numpy as np
 from PIL import Image as Picture
 
 from tilegraph.region import Region
-from tilegraph.viewer.channels import Window, encode, mix
 from tilegraph.viewer.colouring import MOST_COLORS, Colouring
-from tilegraph.viewer.layers import Layer
-from tilegraph.viewer.levels import TILE
+from tilegraph.viewer.pixels.channels import Window, encode, mix
+from tilegraph.viewer.pixels.layers import Layer
+from tilegraph.viewer.pixels.levels import TILE
 
 FINEST_LEVEL = -5  # labels are drawn up to 32 times enlarged, so that outlines stay thin
 _RIM_WIDTH = 2  # pixels of an enlarged tile

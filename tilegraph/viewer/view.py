@@ -9,10 +9,10 @@ from tilegraph.errors import InputError
 from tilegraph.io.formats.open import open_source
 from tilegraph.io.image import Meta, Source
 from tilegraph.viewer.colouring import ByClass, ByColumn, Colouring, Distinct, Plain
-from tilegraph.viewer.finding import given_image, remembered_image
-from tilegraph.viewer.layers import Layer, scale_onto
-from tilegraph.viewer.outputs import Output, read_output
-from tilegraph.viewer.table import Table
+from tilegraph.viewer.finding import given_image, measured_labels, remembered_image
+from tilegraph.viewer.outputs import MEASURED, Output, read_output
+from tilegraph.viewer.pixels.layers import Layer, scale_onto
+from tilegraph.viewer.table import Table, open_table
 
 _PLACES = {"id", "x", "y", "z", "t"}  # columns that would colour objects only by where they are
 
@@ -22,7 +22,7 @@ class View:
     output: Output
     layers: list[Layer]  # the first sets the coordinates: the input, if it is known
     tables: dict[Layer, Table]
-    origin: dict[str, int]  # of a crop in the whole image, along t, z, y and x
+    origin: dict[str, int]  # what tables call the first pixel, along t, z, y and x
     notices: list[str]
     _colourings: dict[tuple[Layer, str], Colouring] = field(default_factory=dict)
     _reading_column: threading.Lock = field(default_factory=threading.Lock)
@@ -70,19 +70,33 @@ class View:
 
 
 def open_view(
-    path: Path, image: str | Path | None = None, *, check: bool = True, hints: Sequence[Path] = ()
+    path: Path,
+    image: str | Path | None = None,
+    *,
+    check: bool = True,
+    hints: Sequence[Path] = (),
+    axes: str | None = None,
+    scene: str | None = None,
 ) -> View:
     """The output or image at `path`, over `image`, or else over the image that it was made from.
 
     With `check`, an `image` that it was not made from is refused. `hints` are places to look.
+    `axes` and `scene` say how to read a `path` that is not an output.
     """
     output = read_output(path)
+    if output.record and (axes or scene):
+        raise InputError(f"{path}: is an output, which records its own --axes and --scene")
     found = given_image(output, image, check=check) if image else remembered_image(output, hints)
     notices = [found.notice] if found.notice else []
     layers = [Layer(Path(found.image.name).name, found.image)] if found.image else []
     for name, file in output.images.items():
         try:
-            source = _open_result(file, over_image=image is not None and not output.record)
+            source = (
+                open_source(file, axes=axes, scene=scene) if file == path else open_source(file)
+            )
+            if not output.record:
+                notices += source.meta.warnings
+                source.meta = _as_overlay(source.meta) if image else source.meta
             layers.append(_laid_over(layers[0], name, source) if layers else Layer(name, source))
         except InputError as error:
             if file.parent.name != "labels" or not layers:
@@ -90,23 +104,25 @@ def open_view(
             notices.append(str(error))  # labels inside an OME-Zarr do not bar its image
     if not layers:
         raise InputError(" ".join([f"{path}: holds no image.", *notices]))
+    measured = measured_labels(output, layers[0].meta)
+    notices += filter(None, [measured.notice])
+    if measured.image:
+        layers.append(Layer(MEASURED, measured.image))
     notices += [
         f"{layer.name} has no pyramid, so zooming out reads all of it. "
         "`tilegraph convert` gives it one."
         for layer in layers
         if not layer.has_overview
     ]
-    return View(output, layers, _tables(output, layers), _origin(output), notices)
+    place = layers[0].meta.place if found.image or not output.record else layers[0].source.made_at
+    return View(output, layers, _tables(output, layers), place.origin._asdict(), notices)
 
 
-def _open_result(path: Path, *, over_image: bool) -> Source:
+def _as_overlay(meta: Meta) -> Meta:
     """Others' label images do not say what they are, but no camera makes 32-bit integers."""
-    source = open_source(path)
-    meta = source.meta
     wide = meta.dtype.kind in "iu" and meta.dtype.itemsize >= 4
-    if over_image and wide and meta.channels == 1 and meta.classes is None:
-        source.meta = replace(meta, classes={})
-    return source
+    labels = wide and meta.channels == 1 and meta.classes is None
+    return replace(meta, classes={}) if labels else meta
 
 
 def _laid_over(first: Layer, name: str, source: Source) -> Layer:
@@ -116,6 +132,8 @@ def _laid_over(first: Layer, name: str, source: Source) -> Layer:
             f"{source.name}: is {_size(source.meta)}, so it cannot lie over "
             f"{first.source.name}, which is {_size(first.meta)}"
         )
+    if source.meta.shape[0] == first.meta.shape[0]:  # a video cannot say that it holds slices
+        source.meta = replace(source.meta, frames=first.meta.frames, slices=first.meta.slices)
     return Layer(name, source, scale)
 
 
@@ -124,14 +142,9 @@ def _size(meta: Meta) -> str:
 
 
 def _tables(output: Output, layers: list[Layer]) -> dict[Layer, Table]:
-    """A layer of objects goes with the table of its name."""
     tables = {}
     for layer in layers:
-        path = output.document(f"{layer.name}.csv")
-        if layer.kind == "objects" and path and "id" in (table := Table(path)).header:
+        path = output.table_of(layer.name)
+        if layer.kind == "objects" and path and "id" in (table := open_table(path)).header:
             tables[layer] = table
     return tables
-
-
-def _origin(output: Output) -> dict[str, int]:
-    return dict.fromkeys("tzyx", 0)

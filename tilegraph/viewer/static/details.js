@@ -2,7 +2,7 @@
 
 import { annotationsAt } from "./annotations.js";
 import { byId, element, fields, showProblem } from "./dom.js";
-import { capitalized, inWords } from "./figures.js";
+import { capitalized, inWords, shortened } from "./figures.js";
 import { ask } from "./requests.js";
 
 const SLACK = 5; // screen pixels by which a click may miss an object
@@ -49,7 +49,7 @@ export class Details {
     const close = element("button", { ariaLabel: "Close", onclick: () => this.close() }, "×");
     const content = parts.flatMap(([title, pairs]) => [
       element("h2", {}, title),
-      fields(pairs.filter(([, text]) => text !== "")),
+      fields(pairs.filter(([, text]) => text !== "").map(([name, text]) => [name, shortened(text)])),
     ]);
     byId("details").replaceChildren(close, ...content);
     byId("details").hidden = !parts.length;

@@ -27,5 +27,9 @@ export function mainKeys(keys) {
   return keys.includes("nuclei") ? Object.keys(TITLES).filter((key) => keys.includes(key)) : keys;
 }
 
+/** A table's cell as it is, but for a fraction of many digits, which is rounded. */
+export const shortened = (text) =>
+  /^-?\d+\.\d{7,}(e-?\d+)?$/.test(text) ? String(Number(Number(text).toPrecision(7))) : text;
+
 export const inWords = (figures, keys = Object.keys(figures)) =>
   keys.map((key) => [titleOf(key), textOf(key, figures[key])]);

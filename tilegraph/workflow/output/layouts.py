@@ -9,11 +9,12 @@ import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from tilegraph.io.formats.zarr.ngff import read_provenance
-from tilegraph.io.storage.paths import size_of, write_whole
+from tilegraph.io.storage.paths import is_local, size_of, write_whole
 from tilegraph.workflow.output import marks
 
 WORK = ".tilegraph"
@@ -21,6 +22,7 @@ MAIN = ""  # the name of the output itself, when that is one image
 SUMMARY = "summary.json"
 CHECKSUMS = ".checksums.json"
 SUMMARY_FORMAT = 1
+WHEREABOUTS = "whereabouts"
 _RECORD_KEYS = {"format", "version", "input", "options", "parameters", "files"}
 
 Record = dict[str, Any]
@@ -53,6 +55,7 @@ class Layout(ABC):
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.input_paths: dict[str, str] = {}  # to be stored as its `whereabouts`
 
     def entry(self, name: str) -> str:
         """What the part of this name is called in `base`: beside `out.tif`, it is `out.NAME`."""
@@ -74,6 +77,10 @@ class Layout(ABC):
     def last_record(self) -> Record | None:
         """The record of what was last written here, even if the output is no longer whole."""
         return self.record()
+
+    def whereabouts(self) -> dict[str, str]:
+        """Where the inputs of the finished output lay, as far as that is known."""
+        return (self.record() or {}).get(WHEREABOUTS, {})
 
     @abstractmethod
     def record_files(self, record: Record) -> dict[str, str]:
@@ -120,6 +127,7 @@ class Folder(Layout):
     def stage_record(self, record: Record, timings: Mapping[str, float]) -> dict[str, str]:
         summary = {"format": SUMMARY_FORMAT, **record["summary"], "timings": timings}
         summary["tilegraph"] = _without(record, "summary", "marks")
+        summary["tilegraph"][WHEREABOUTS] = self.input_paths
         text = json.dumps(summary, indent=2) + "\n"
         hidden = _without(record, "summary", "tiles")
         hidden["marks"] = record.get("marks", {}) | {SUMMARY: marks.mark_of_summary(text)}
@@ -135,14 +143,25 @@ class Zarr(Layout):
         super().__init__(path)
         self.work = path / WORK
         self.base = path.parent
+        # Outside, so that the zarr has the same bytes wherever its input lay.
+        self._hint_name = f".{path.name}.json"
 
     def record(self) -> Record | None:
         return as_record(read_provenance(self.path))
+
+    def whereabouts(self) -> dict[str, str]:
+        hint = read_json(self.base / self._hint_name)
+        return hint.get(WHEREABOUTS, {}) if isinstance(hint, dict) else {}
 
     def record_files(self, record: Record) -> dict[str, str]:
         return {}
 
     def stage_record(self, record: Record, timings: Mapping[str, float]) -> dict[str, str]:
+        hint = {"format": record["format"], WHEREABOUTS: self.input_paths}
+        file = self.base / self._hint_name
+        with suppress(OSError):  # the output is whole without it
+            if self.input_paths and is_local(file) and (not file.exists() or self.whereabouts()):
+                write_whole(file, json.dumps(hint, indent=2))
         return {}
 
 
@@ -167,6 +186,7 @@ class File(Layout):
 
     def stage_record(self, record: Record, timings: Mapping[str, float]) -> dict[str, str]:
         sized = record | {"bytes": size_of(self.staging / self.path.name)}
+        sized[WHEREABOUTS] = self.input_paths
         write_whole(self.staging / self._record_name, json.dumps(sized, indent=2))
         return self.record_files(sized)
 

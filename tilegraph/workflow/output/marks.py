@@ -27,6 +27,7 @@ def mark_of(receipt: Receipt) -> str:
 def mark_of_summary(text: str | bytes) -> str:
     summary = json.loads(text)
     del summary["timings"], summary["tilegraph"]["tiles"]
+    summary["tilegraph"].pop("whereabouts", None)
     return f"{_SUMMARY}{checksum(json.dumps(summary).encode()):08x}"
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from tilegraph.io.image import Image, Meta, Source
 from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.views import Mapped
 from tilegraph.region import Region
-from tilegraph.viewer.levels import all_levels
-from tilegraph.viewer.spool import Spooled
+from tilegraph.viewer.pixels.levels import all_levels
+from tilegraph.viewer.pixels.spool import Spooled
 
 _OVERVIEW_PIXELS = 200e6  # the most that are read unasked to show the whole: a second or two
 
@@ -25,6 +26,9 @@ class Layer:
     def __post_init__(self) -> None:
         self.meta = self.source.meta
         image = Image(self.meta, self.source.levels or (Spooled(self.source),))
+        if self.kind != "image" and self.meta.dtype.kind == "f":  # as ImageJ stores many labels
+            whole = (Mapped(level, np.nan_to_num, dtype=np.int64) for level in image.levels)
+            image = Image(self.meta, tuple(whole))
         self.levels = all_levels(image, labels=self.kind != "image")
 
     @cached_property

@@ -14,7 +14,7 @@ from tilegraph.io.image import Meta
 from tilegraph.io.image.channels import all_names, colors_of, usual_colors
 from tilegraph.region import Region
 from tilegraph.solvers.basics.value_range import value_range
-from tilegraph.viewer.layers import Layer
+from tilegraph.viewer.pixels.layers import Layer
 
 _CLIPPED = 0.001  # the share of pixels at each end that the first contrast gives up
 _SHOWN_AT_FIRST = 6  # channels: more than this add up to white
