@@ -93,6 +93,27 @@ def test_an_unfinished_output_is_refused(tmp_path):
         open_view(out)
 
 
+@pytest.mark.parametrize(
+    ("recipe", "name"), [("morph", "out.zarr"), ("morph", "out.png"), ("maxima", "out")]
+)
+def test_an_output_finds_its_image_even_after_both_have_moved(tmp_path, recipe, name):
+    (tmp_path / "study/raw").mkdir(parents=True)
+    image = shutil.copy(NOISY, tmp_path / "study/raw")
+    keywords = {"operation": "dilate"} if recipe == "morph" else {}
+    run(recipe, image, tmp_path / "study/results" / name, **keywords)
+    assert open_view(tmp_path / "study/results" / name).layers[0].source.name == str(image)
+
+    moved = (tmp_path / "study").rename(tmp_path / "archive")
+    out, image = moved / "results" / name, moved / "raw/noisy.png"
+    assert open_view(out).layers[0].source.name == str(image)
+
+    Image.open(image).rotate(180).save(image)
+    view = open_view(out)
+    assert len(view.layers) == 1 and f"is not the one that is now at {image}" in view.notices[0]
+    image.unlink()
+    assert "is no longer at" in open_view(out).notices[0]
+
+
 @pytest.mark.parametrize(("recipe", "name"), [("convert", "out.zarr"), ("maxima", "out")])
 def test_outputs_do_not_depend_on_where_the_input_lay(tmp_path, recipe, name):
     here = run(recipe, NOISY, tmp_path / "a" / name)
@@ -102,7 +123,7 @@ def test_outputs_do_not_depend_on_where_the_input_lay(tmp_path, recipe, name):
 
 def test_a_crop_lies_over_its_part_and_keeps_the_whole_images_coordinates(serve, tmp_path):
     out = run("slide", IHC, tmp_path / "out", mpp=0.5, crop="x=20:150,y=10:150").path
-    served = serve(out, IHC)
+    served = serve(out)
     view = served.ask("view")
     assert (view["width"], view["origin"]["x"], view["origin"]["y"]) == (130, 20, 10)
     shown = served.tile(windows=AS_STORED, lossless=1)[..., :3]

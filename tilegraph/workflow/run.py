@@ -35,6 +35,7 @@ from tilegraph.workflow.output.layouts import MAIN, File, Layout, Record, layout
 from tilegraph.workflow.output.lock import locked
 from tilegraph.workflow.output.provenance import Request
 from tilegraph.workflow.output.publish import Publisher
+from tilegraph.workflow.output.whereabouts import whereabouts
 from tilegraph.workflow.plan import needs_of, plan, stack_of, tile_for
 from tilegraph.workflow.recipe import Recipe, Stage
 from tilegraph.workflow.result import Result
@@ -57,6 +58,7 @@ class Run:
             return self._run_on_mesh(path, File(as_path(out)))
         opened = open_input(source, self.recipe, self.options)
         layout = layout_of(as_path(out), folder=self.recipe.folder)
+        layout.input_paths = whereabouts(path, self.recipe)
         needs = needs_of(self.recipe.stages[0], opened.meta, opened.name)
         self._check_format(layout, opened)
         destination = self._destination(layout, opened.fingerprint)
