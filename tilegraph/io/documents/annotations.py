@@ -55,10 +55,13 @@ def _head(path: Path) -> bytes:
         return file.read(1024).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
 
 
-def read_annotations(path: Path, meta: Meta | None = None) -> list[Annotation]:
+def read_annotations(
+    path: Path, meta: Meta | None = None, *, nuclei: bool = False
+) -> list[Annotation]:
     """Those of a GeoJSON, ImageScope, HALO or ASAP file, as valid geometries.
 
     With `meta` they are in the pixels of that image, which may be a crop or a slide with bounds.
+    With `nuclei`, a cell of QuPath's is given as the outline of its nucleus.
     """
     if path.is_file() and _head(path).startswith(b"<"):
         outlines, from_bounds = read_xml(path)
@@ -67,7 +70,7 @@ def read_annotations(path: Path, meta: Meta | None = None) -> list[Annotation]:
             for shape, title, class_name, color in outlines
         ]
     else:
-        found, from_bounds = _read_geojson(path)
+        found, from_bounds = _read_geojson(path, nuclei)
     if not found:
         raise InputError(f"{path}: holds no annotation")
     if meta is None:
@@ -76,14 +79,14 @@ def read_annotations(path: Path, meta: Meta | None = None) -> list[Annotation]:
     return [replace(old, geometry=shape) for old, shape in zip(found, shapes, strict=True)]
 
 
-def _read_geojson(path: Path) -> tuple[list[Annotation], bool]:
+def _read_geojson(path: Path, nuclei: bool) -> tuple[list[Annotation], bool]:
     """A feature collection, a list of features, one feature, or a bare geometry.
 
     Also whether it counts from a slide's bounds, as all do but those of our own first format.
     """
     try:
         document = _read_json(path)
-        found = list(_annotations(document))
+        found = list(_annotations(document, nuclei))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
     except InputError:
@@ -112,12 +115,14 @@ def _read_json(path: Path) -> Any:
     return json.loads(text)
 
 
-def _annotations(item: Any) -> Iterable[Annotation]:
+def _annotations(item: Any, nuclei: bool) -> Iterable[Annotation]:
     if isinstance(item, list) or item["type"] == "FeatureCollection":
         for feature in item if isinstance(item, list) else item["features"]:
-            yield from _annotations(feature)
+            yield from _annotations(feature, nuclei)
         return
     geometry = item["geometry"] if item["type"] == "Feature" else item
+    if nuclei:
+        geometry = item.get("nucleusGeometry") or geometry
     if geometry is None:
         return
     properties = item.get("properties") or {}
