@@ -17,10 +17,13 @@ _FAINTEST = 0.06  # in optical density, the least contrast that is taken for tha
 _GHOSTS = {0.997: 0.12, 0.9: 0.5}
 _OPAQUE = 4.3  # times that, in blue light; haematoxylin lets more through, and dense DAB has no hue
 _GRAIN = 0.75  # micrometres; finer detail does not set the scale
+_BINS = 500  # in a unit of optical density, for the histogram that is clustered
 
 
 @dataclass(frozen=True)
 class Signal:
+    """A weighted sum of optical densities, less `ground`, over `contrast`."""
+
     glass: Colour
     weights: tuple[float, ...]  # of the red, green and blue densities
     ground: float = 0
@@ -50,22 +53,25 @@ def fit_signal(
     """From uint8 (3, window, y, x), of which the pixels `inside` are tissue."""
     from scipy import ndimage
 
-    both = stains.kind == "ihc" and nuclear_dab
-    weights = (
-        _WEIGHTS[stains.kind] if nuclear_dab else tuple(stains.unmixing[0] * stains.haematoxylin[0])
-    )
+    if nuclear_dab:
+        weights = _WEIGHTS[stains.kind]
+    else:  # the red density that haematoxylin alone would give
+        weights = tuple(stains.unmixing[0] * stains.haematoxylin[0])
     plain = Signal(stains.glass, weights)
     if not inside.any():
         return plain
     raw = ndimage.gaussian_filter(plain(windows), _GRAIN / mpp, axes=(1, 2))
     faintest = _FAINTEST
     if stains.kind == "ihc":
-        faintest = max(faintest, *(s * np.quantile(raw[inside], q) for q, s in _GHOSTS.items()))
-    if both:  # the scale is the counterstain's, or pale negative nuclei would be lost
+        for quantile, share in _GHOSTS.items():
+            faintest = max(faintest, share * np.quantile(raw[inside], quantile))
+    if stains.kind == "ihc" and nuclear_dab:
+        # The scale is the counterstain's, or pale negative nuclei would be lost.
         density = densities(windows, stains.glass)
         brown = (is_brown(density) & (density[2] > faintest)) | (density[2] > _OPAQUE * faintest)
         clear = inside & ~ndimage.maximum_filter(brown, 2 * round(1 / mpp) + 1, axes=(1, 2))
-        inside = clear if clear.sum() > inside.sum() / 10 else inside
-    steps, counts = np.unique(np.rint(500 * raw[inside]), return_counts=True)
-    centres = kmeans(steps / 500, 2, counts).ravel()
+        if clear.sum() > inside.sum() / 10:
+            inside = clear
+    bins, counts = np.unique(np.rint(_BINS * raw[inside]), return_counts=True)
+    centres = kmeans(bins / _BINS, 2, counts).ravel()
     return Signal(stains.glass, weights, centres[0], max(centres[-1] - centres[0], faintest))
