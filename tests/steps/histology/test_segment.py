@@ -28,12 +28,13 @@ def ihc(tmp_path_factory):
     return run("slide", folder / NAME, folder / "out", mpp=0.5, outlines=True, tile=128)
 
 
+@pytest.mark.parametrize("finder", ["network", "graph"])
 @pytest.mark.parametrize(("mpp", "tile"), [(0.5, 64), (0.25, 96), (1.0, 160)])
-def test_every_output_ignores_the_tiling(tmp_path, mpp, tile):
+def test_every_output_ignores_the_tiling(tmp_path, mpp, tile, finder):
     image = np.full((331, 419, 3), 235, np.uint8)
     image[40:, :300] = samples.immunohistochemistry()[200:491, 100:400]
     tiled, whole = (
-        run("slide", image, tmp_path / str(side), mpp=mpp, outlines=True, tile=side)
+        run("slide", image, tmp_path / str(side), mpp=mpp, outlines=True, tile=side, finder=finder)
         for side in (tile, 512)
     )
     assert whole.summary["nuclei"] > 10

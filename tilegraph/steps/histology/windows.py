@@ -1,0 +1,60 @@
+"""Small windows spread over a slide's tissue, from which its stains are fitted once."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tilegraph.engine import Engine, Tile
+from tilegraph.engine.sample import spread
+from tilegraph.io.image.raster import Raster
+from tilegraph.region import Region
+from tilegraph.steps.histology.found_tissue import Tissue
+
+_SIDE = 64  # pixels; a few nuclei and the ground between them
+_COUNT = 128  # half a megapixel in all, which is quick to read and settles the fit
+_PROBES_PER_SIDE = 4  # a window holds tissue if the mask is set at one of these points
+
+
+class Windows(NamedTuple):
+    rgb: np.ndarray  # uint8 (3, window, y, x)
+    inside: np.ndarray  # bool (window, y, x): which pixels are tissue
+
+    def tissue_pixels(self) -> np.ndarray:
+        """uint8 (3, n)."""
+        return self.rgb[:, self.inside]
+
+
+def sample_windows(engine: Engine, tissue: Tissue, level: int) -> Windows:
+    """Windows of a pyramid level, on a lattice fixed in the image, spread evenly over the tissue."""
+    image = tissue.slide.level(level)
+    _, height, width = image.shape
+    find = partial(_windows_with_tissue, 2.0 ** (tissue.level - level), width)
+    parts = engine.gather("cells", find, [tissue.mask], where=tissue.mask.touches)
+    numbers = np.unique(np.concatenate([np.zeros(0, np.int64), *(part for _, part in parts)]))
+
+    rows = min(height, _SIDE)
+    columns = min(width, _SIDE)
+    regions = []
+    for number in numbers[spread(len(numbers), _COUNT)].tolist():
+        top = min(number // width * _SIDE, height - rows)
+        left = min(number % width * _SIDE, width - columns)
+        regions.append(Region((0, top, left), (1, top + rows, left + columns)))
+    read = engine.each("windows", partial(_read, image, tissue.mask_at(level)), regions)
+    planes = np.concatenate([np.zeros((4, 0, rows, columns), np.uint8), *read], 1)
+    return Windows(planes[:3], planes[3] > 0)
+
+
+def _windows_with_tissue(scale: float, width: int, tile: Tile, mask: np.ndarray) -> np.ndarray:
+    """Each such window as `row * width + column`. A pixel of the mask spans `scale` of a window's."""
+    stride = max(1, int(_SIDE / _PROBES_PER_SIDE / scale))
+    origin = np.array(tile.write.start[1:])
+    first = -origin % stride
+    probes = mask[0, 0, first[0] :: stride, first[1] :: stride]
+    places = np.argwhere(probes) * stride + origin + first
+    rows, columns = (places * scale // _SIDE).astype(np.int64).T
+    return np.unique(rows * width + columns)
+
+
+def _read(image: Raster, mask: Raster, region: Region) -> np.ndarray:
+    return np.concatenate([image.read(region), mask.read(region)])
