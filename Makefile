@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test test-cluster test-grid-engine lint bench clean
+.PHONY: demo test test-train test-cluster test-grid-engine lint bench clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-core
@@ -11,6 +11,10 @@ demo: $(VENV)/has-core
 
 test: $(VENV)/has-test
 	"$(BIN)/pytest" -n auto --maxprocesses 4 --dist loadfile
+
+test-train: $(VENV)/has-test $(VENV)/has-train
+	"$(BIN)/python" -c "import torch"
+	"$(BIN)/pytest" tests/training
 
 test-cluster: $(VENV)/has-test
 	PATH="$(BIN):$$PATH" scripts/slurm-test.sh

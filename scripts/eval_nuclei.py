@@ -1,10 +1,17 @@
-"""Nucleus segmentation against public labels, beside a scikit-image baseline.
+"""The tables of docs/guides/nuclei.md: both finders and a baseline, against public labels.
 
-Usage: eval_nuclei.py DATA, a folder with nuclei/monuseg, nuclei/nuinsseg and tissue/ki67.
+Usage: eval_nuclei.py DATA [--only TABLE ...] [--finders NAME ...] [--half tune] [--model FILE]
+
+DATA holds nuclei/check/{monuseg,consep,ki67} and slides/CMU-1-Small-Region.svs. With each set's
+files sorted by name, the first, third and so on are reported, and the others may be tuned on.
+The table `training` needs the extra `train`, and is made only if it is named.
 """
 
-import sys
+import argparse
+import shutil
 import tempfile
+import time
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +20,11 @@ from scipy import ndimage
 from skimage import color, feature, filters, morphology, restoration, segmentation
 
 import tilegraph as tg
+from tilegraph.training.scores import mean_scores, score
 
 MPP = 0.25
+HALVES = {"report": slice(0, None, 2), "tune": slice(1, None, 2)}
+NUCLEUS, POSITIVE = 2, 3  # in classes.ome.zarr
 
 
 def baseline(rgb: np.ndarray, mpp: float = MPP) -> np.ndarray:
@@ -34,47 +44,117 @@ def baseline(rgb: np.ndarray, mpp: float = MPP) -> np.ndarray:
     return segmentation.watershed(-distance, markers, mask=mask)
 
 
-def dice(truth: np.ndarray, found: np.ndarray) -> float:
-    return 2 * ((truth > 0) & (found > 0)).sum() / ((truth > 0).sum() + (found > 0).sum())
+def read(file: Path) -> np.ndarray:
+    return np.asarray(Image.open(file).convert("RGB"))
 
 
-def aji(truth: np.ndarray, found: np.ndarray) -> float:
-    """The aggregated Jaccard index of Kumar et al.: objects that match nothing count against it."""
-    overlap = np.zeros((int(truth.max()) + 1, int(found.max()) + 2), int)
-    np.add.at(overlap, (truth, found), 1)
-    true_area, found_area, overlap = overlap.sum(1)[1:], overlap.sum(0)[1:], overlap[1:, 1:]
-    union = true_area[:, None] + found_area - overlap
-    best = (overlap / np.maximum(union, 1)).argmax(1)
-    rows = np.flatnonzero(overlap.any(1))
-    missed = true_area.sum() - true_area[rows].sum() + np.delete(found_area, best[rows]).sum()
-    return overlap[rows, best[rows]].sum() / (union[rows, best[rows]].sum() + missed)
+def labels_of(file: Path) -> Path:
+    return file.parents[1] / "labels" / f"{file.stem}.png"
 
 
-def segment(file: Path) -> tuple[np.ndarray, dict]:
-    with tempfile.TemporaryDirectory() as out:
-        result = tg.run("slide", file, out, mpp=MPP)
-        return result.array("nuclei").compute(), result.summary
+def row(*cells: object) -> None:
+    texts = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(texts), "|", flush=True)
 
 
-def main(data: Path) -> None:
-    print("| Data | Measure | tilegraph | scikit-image |\n|---|---|---|---|")
-    for name, labels, measures in (
-        ("monuseg", "instances", (dice, aji)),
-        ("nuinsseg", "masks", (dice,)),
-    ):
-        scores = []
-        for file in sorted((data / "nuclei" / name / "images").glob("*.png")):
-            truth = np.asarray(Image.open(file.parents[1] / labels / file.name))
-            both = segment(file)[0], baseline(np.asarray(Image.open(file).convert("RGB")))
-            scores.append([[measure(truth, found) for found in both] for measure in measures])
-        for measure, (ours, peer) in zip(measures, np.mean(scores, 0), strict=True):
-            print(f"| {name} | {measure.__name__} | {ours:.3f} | {peer:.3f} |")
-    for file in sorted((data / "tissue/ki67/images").glob("*.png")):
-        mask = np.asarray(Image.open(file.parents[1] / "masks" / file.name).convert("RGB")) > 127
-        positive, negative = (ndimage.label(mask[..., channel])[1] for channel in (0, 2))
-        ours, truth = segment(file)[1]["positive_fraction"], positive / (positive + negative)
-        print(f"| ki67 {file.stem} | positive fraction (mask: {truth:.3f}) | {ours:.3f} | |")
+def heading(*names: str) -> None:
+    print()
+    row(*names)
+    print("|---" * len(names) + "|")
+
+
+@dataclass
+class Evaluation:
+    data: Path
+    finders: list[str]
+    half: str
+    model: Path | None
+
+    def files(self, name: str, half: str | None = None) -> list[Path]:
+        folder = self.data / "nuclei/check" / name / "images"
+        return sorted(folder.iterdir())[HALVES[half or self.half]]
+
+    def segment(self, rgb: np.ndarray, finder: str, mpp: float = MPP, array: str = "nuclei"):
+        """One array of the output of `segment`, and its summary."""
+        if finder == "baseline":
+            return baseline(rgb, mpp), {}
+        model = self.model if finder == "network" else None
+        with tempfile.TemporaryDirectory() as out:
+            result = tg.run("slide", rgb, out, mpp=mpp, finder=finder, model=model, workers=1)
+            return result.array(array).compute(), result.summary
+
+    def scores(self, name: str, finder: str) -> tuple[float, ...]:
+        pairs = (
+            (np.asarray(Image.open(labels_of(file))), self.segment(read(file), finder)[0])
+            for file in self.files(name)
+        )
+        return astuple(mean_scores([score(truth, found) for truth, found in pairs]))
+
+    def objects(self) -> None:
+        heading("Data", "Finder", "Dice", "AJI", "Panoptic quality", "Error of the count")
+        for name in ("monuseg", "consep"):
+            for finder in self.finders:
+                row(name, finder, *self.scores(name, finder))
+
+    def ki67(self) -> None:
+        heading("Image", "Finder", "Dice", "Positive share of nuclear area", "That of the labels")
+        for file in self.files("ki67"):
+            truth = np.asarray(Image.open(labels_of(file)))
+            for finder in (name for name in self.finders if name != "baseline"):
+                classes, _ = self.segment(read(file), finder, 0.24, "classes")
+                nuclear = classes >= NUCLEUS
+                shares = np.mean(classes[nuclear] == POSITIVE), np.mean(truth[truth > 0] == 2)
+                row(file.stem, finder, score(truth, nuclear).dice, *shares)
+
+    def counts(self) -> None:
+        heading("Image", "Finder", "Nuclei", "Density x 0.6", "Density x 1.5", "At 1 um")
+        slide = np.moveaxis(tg.open(self.data / "slides/CMU-1-Small-Region.svs")[...], 0, -1)
+        ki67 = read(self.files("ki67")[0])
+        for name, rgb, mpp in (("CMU", slide, 0.499), ("Ki-67", ki67, 0.24)):
+            for finder in (name for name in self.finders if name != "baseline"):
+                _, usual = self.segment(rgb, finder, mpp)
+                glass = np.array(usual["glass_color"])
+                cases = [
+                    (np.rint(glass * (rgb / glass) ** power).clip(0, 255).astype(np.uint8), mpp)
+                    for power in (0.6, 1.5)
+                ]
+                factor = round(1 / mpp)
+                cases.append((np.asarray(Image.fromarray(rgb).reduce(factor)), mpp * factor))
+                counts = [self.segment(image, finder, size)[1]["nuclei"] for image, size in cases]
+                changes = (f"{count / usual['nuclei'] - 1:+.1%}" for count in counts)
+                row(name, finder, usual["nuclei"], *changes)
+
+    def training(self) -> None:
+        """Fine-tune on ten images of CoNSeP's tuning half, and score on its reported half."""
+        from tilegraph.cli.train import TrainOptions
+        from tilegraph.training.fine_tuning import fine_tune
+
+        heading("Model", "Dice", "AJI", "Panoptic quality", "Error of the count")
+        with tempfile.TemporaryDirectory() as name:
+            images, labels, model = (Path(name, part) for part in ("images", "labels", "m.onnx"))
+            images.mkdir()
+            labels.mkdir()
+            for file in self.files("consep", "tune")[:10]:
+                shutil.copy(file, images)
+                shutil.copy(labels_of(file), labels)
+            start = time.process_time()
+            fine_tune(images, labels, model, steps=TrainOptions().steps, mpp=MPP)
+            minutes = (time.process_time() - start) / 60
+            for title, chosen in (("Shipped", None), (f"After {minutes:.1f} CPU minutes", model)):
+                reported = Evaluation(self.data, ["network"], "report", chosen)
+                row(title, *reported.scores("consep", "network"))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    tables = ["objects", "ki67", "counts"]
+    finders = ["network", "graph", "baseline"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=[*tables, "training"], default=tables)
+    parser.add_argument("--finders", nargs="+", choices=finders, default=finders)
+    parser.add_argument("--half", choices=HALVES, default="report")
+    parser.add_argument("--model", type=Path)
+    arguments = parser.parse_args()
+    evaluation = Evaluation(arguments.data, arguments.finders, arguments.half, arguments.model)
+    for table in arguments.only:
+        getattr(evaluation, table)()

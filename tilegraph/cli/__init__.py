@@ -19,6 +19,7 @@ _COMMANDS = {
     "demo": "Segment a small slide made from real tissue, offline.",
     "info": "Show an image's shape, axes, levels and pixel size.",
     "segment": "Find the tissue and the nuclei of a whole slide.",
+    "train": "Fine-tune the nucleus network on your own labels.",
     "run": "Run a recipe, by name or path.",
     "batch": "Run a recipe over a folder, a glob or a CSV manifest.",
     "view": "Show a result over its image, in the browser.",

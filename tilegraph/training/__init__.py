@@ -1,0 +1,1 @@
+"""Training the nucleus network. This is the only package that imports torch."""

@@ -1,0 +1,132 @@
+"""The nucleus network, a small U-Net, and its form as an ONNX file."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import onnx
+import torch
+from onnx import helper, numpy_helper
+from torch import nn
+from torch.nn import functional
+
+from tilegraph.solvers.objects.flow_network import PLANES
+
+FORMAT = 1  # of the file's input and output; stored in its metadata
+_OPSET = 17
+_IR_VERSION = 8  # the oldest that has this opset, so that old runtimes open the file
+
+
+class Layer(nn.Module):
+    """A convolution, batch normalisation and a rectifier."""
+
+    def __init__(self, inputs: int, outputs: int, size: int = 3, stride: int = 1) -> None:
+        super().__init__()
+        self.conv = nn.Conv2d(inputs, outputs, size, stride, (size - 1) // 2, bias=False)
+        self.norm = nn.BatchNorm2d(outputs)
+
+    def forward(self, planes: torch.Tensor) -> torch.Tensor:
+        return functional.relu(self.norm(self.conv(planes)), inplace=True)
+
+
+class UNet(nn.Module):
+    """From (batch, channels, y, x) to the logit of a nucleus and the flow to its centre.
+
+    `widths` are the numbers of features at a half, a quarter and an eighth of the resolution. The
+    first layer has a stride of 2 and the last predicts 2 x 2 pixels at once, which makes the
+    network four times cheaper than one that works on every pixel.
+    """
+
+    def __init__(self, channels: int, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.channels = channels
+        half, quarter, eighth = widths
+        self.down_half = nn.Sequential(Layer(channels, half, 4, 2), Layer(half, half))
+        self.down_quarter = nn.Sequential(Layer(half, quarter, 3, 2), Layer(quarter, quarter))
+        self.down_eighth = nn.Sequential(
+            Layer(quarter, eighth, 3, 2), Layer(eighth, eighth), Layer(eighth, quarter, 1)
+        )
+        self.up_quarter = nn.Sequential(Layer(quarter, quarter), Layer(quarter, half, 1))
+        self.up_half = nn.Sequential(Layer(half, half))
+        self.head = nn.Conv2d(half, 4 * PLANES, 3, padding=1)
+
+    def forward(self, image: torch.Tensor) -> torch.Tensor:
+        half = self.down_half(image)
+        quarter = self.down_quarter(half)
+        quarter = quarter + functional.interpolate(self.down_eighth(quarter), scale_factor=2)
+        half = half + functional.interpolate(self.up_quarter(quarter), scale_factor=2)
+        return functional.pixel_shuffle(self.head(self.up_half(half)), 2)
+
+
+def to_onnx(network: UNet, metadata: dict[str, str] | None = None) -> bytes:
+    """The network as a file. Its weights keep their names, so `from_onnx` can train it further.
+
+    onnxruntime folds the batch normalisation into the convolutions as it loads the file.
+    """
+    graph = _Graph(network)
+    half = graph.stage("down_half", "image")
+    quarter = graph.stage("down_quarter", half)
+    quarter = graph.add_doubled(quarter, graph.stage("down_eighth", quarter))
+    half = graph.add_doubled(half, graph.stage("up_quarter", quarter))
+    squares = graph.convolve("head", graph.stage("up_half", half))
+    graph.nodes.append(
+        helper.make_node("DepthToSpace", [squares], ["field"], blocksize=2, mode="CRD")
+    )
+    weights = [
+        numpy_helper.from_array(np.ascontiguousarray(values.numpy()), name)
+        for name, values in network.state_dict().items()
+        if values.is_floating_point()
+    ]
+    weights.append(numpy_helper.from_array(np.array([1, 1, 2, 2], np.float32), "double"))
+    ends = (
+        [helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1, planes, "y", "x"])]
+        for name, planes in (("image", network.channels), ("field", PLANES))
+    )
+    model = helper.make_model(
+        helper.make_graph(graph.nodes, "nuclei", next(ends), next(ends), weights),
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_IR_VERSION,
+        producer_name="tilegraph",
+    )
+    helper.set_model_props(model, {"tilegraph_format": str(FORMAT), **(metadata or {})})
+    return model.SerializeToString()
+
+
+def from_onnx(content: bytes) -> UNet:
+    """The network that `to_onnx` wrote."""
+    stored = onnx.load_from_string(content).graph.initializer
+    weights = {t.name: torch.tensor(numpy_helper.to_array(t)) for t in stored if t.name != "double"}
+    first = [weights[f"down_{stage}.0.conv.weight"] for stage in ("half", "quarter", "eighth")]
+    network = UNet(first[0].shape[1], [len(kernels) for kernels in first])
+    network.load_state_dict(network.state_dict() | weights)
+    return network
+
+
+class _Graph:
+    """The ONNX nodes of a `UNet`. Each method takes names of values, and returns its result's."""
+
+    def __init__(self, network: UNet) -> None:
+        self.modules = dict(network.named_modules())
+        self.nodes: list[onnx.NodeProto] = []
+
+    def stage(self, name: str, value: str) -> str:
+        for number in range(len(self.modules[name])):
+            value = self.convolve(f"{name}.{number}.conv", value)
+            parts = "weight", "bias", "running_mean", "running_var"
+            norm = [f"{name}.{number}.norm.{part}" for part in parts]
+            value = self._node("Relu", [self._node("BatchNormalization", [value, *norm])])
+        return value
+
+    def convolve(self, name: str, value: str) -> str:
+        conv = self.modules[name]
+        weights = [f"{name}.{part}" for part, _ in conv.named_parameters()]
+        return self._node("Conv", [value, *weights], strides=conv.stride, pads=2 * conv.padding)
+
+    def add_doubled(self, fine: str, coarse: str) -> str:
+        nearest = {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
+        return self._node("Add", [fine, self._node("Resize", [coarse, "", "double"], **nearest)])
+
+    def _node(self, operator: str, inputs: list[str], **attributes: Any) -> str:
+        result = f"{operator}{len(self.nodes)}"
+        self.nodes.append(helper.make_node(operator, inputs, [result], **attributes))
+        return result
