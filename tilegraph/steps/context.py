@@ -35,7 +35,7 @@ class Outputs(Protocol):
 
     def place(self, name: str, meta: Meta) -> Out: ...
 
-    def save(self, engine: Engine, name: str, image: Image) -> Image: ...
+    def save(self, engine: Engine, name: str, image: Image, half: Raster | None) -> Image: ...
 
     def file(self, name: str) -> Path: ...
 
@@ -112,9 +112,12 @@ class Context:
             return self.outputs.place(name, meta)
         return Out(meta.dtype, meta.channels)
 
-    def save(self, name: str, image: Image) -> Image:
-        """Keep an image, such as `classes.ome.zarr`, with its pyramid; returns it as stored."""
-        return self._outputs(name).save(self.engine, name, image)
+    def save(self, name: str, image: Image, *, half: Raster | None = None) -> Image:
+        """Keep an image, such as `classes.ome.zarr`, with its pyramid; returns it as stored.
+
+        `half` is the pyramid's next level, if the step has a quicker way to it than halving.
+        """
+        return self._outputs(name).save(self.engine, name, image, half)
 
     def file(self, name: str) -> Path:
         """Where to write another output file, through `io.paths.replacing` or `write_whole`.

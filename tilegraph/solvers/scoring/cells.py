@@ -1,4 +1,7 @@
-"""Cells grown from their nuclei, and the pixels of each, ready to be summed."""
+"""Cells grown from their nuclei, without overlapping. A cell's ring is the cell less its nucleus.
+
+The work is done on runs (see `solvers.objects.runs`), so it follows the cells' area, not the image's.
+"""
 
 import math
 
@@ -6,152 +9,161 @@ import numpy as np
 
 from tilegraph.jit import inline, kernel
 from tilegraph.region import Triple, triple
+from tilegraph.solvers.objects.runs import paint_runs, runs_of, values_of
 
 Spacing = tuple[float, float, float]
+"""The distance between pixels along (depth, y, x). Infinity keeps the planes apart, as frames are."""
 
-_SPAN = 128  # columns worked on together: few enough that many such stretches hold no nucleus
+_FLAT = math.inf, 1, 1
+# A cost is a squared distance as an integer, whose low bits are left free to say where it was found.
+_STEPS = 256  # of cost in the square of a pixel's width
+_SHIFT_BITS = 16
+_NO_NUCLEUS = 1 << 60
 
 
-def growth_halo(reach: float, spacing: Spacing = (math.inf, 1, 1)) -> Triple:
-    """How many pixels along (depth, y, x) `grow_cells` looks."""
+def growth_halo(reach: float, spacing: Spacing = _FLAT) -> Triple:
+    """How many pixels along (depth, y, x) a cell may grow."""
     return triple(int(reach / step) for step in spacing)
 
 
-def grow_cells(nuclei: np.ndarray, reach: float, spacing: Spacing = (math.inf, 1, 1)) -> np.ndarray:
-    """Give each pixel the label of the nearest nucleus, if one lies within `reach`.
+def grow_cells(nuclei: np.ndarray, reach: float, spacing: Spacing = _FLAT) -> np.ndarray:
+    """Give each pixel of a (depth, y, x) label image the nearest label within `reach`, if any.
 
-    So cells never overlap, and two that meet divide the space between their nuclei evenly. Ties go
-    by position, so a block read with `growth_halo` gives what the whole image does.
+    `spacing` is in the unit of `reach`. Two cells that meet divide the space between their nuclei
+    evenly. Ties go by position, so a block read with `growth_halo` gives what the whole image does.
 
-    `nuclei` holds int32 labels along (depth, y, x). `spacing` is the distance between pixels along
-    those axes, in the unit of `reach`; by default each plane is grown alone.
-
-    >>> grow_cells(np.array([[[1, 0, 0, 0, 0, 0, 2, 0, 0, 3]]], np.int32), 2).tolist()
+    >>> grow_cells(np.array([[[1, 0, 0, 0, 0, 0, 2, 0, 0, 3]]]), 2).tolist()
     [[[1, 1, 1, 0, 2, 2, 2, 2, 3, 3]]]
     """
-    planes, rows, columns = (np.arange(-n, n + 1) for n in growth_halo(reach, spacing))
-    steps = np.stack(np.meshgrid(planes, rows, indexing="ij"), -1).reshape(-1, 2)
-    step_costs = np.square(steps * np.minimum(spacing[:2], reach)).sum(1).astype(np.float32)
-    farthest_first = np.argsort(-step_costs, kind="stable")
-    column_costs = np.square(columns * spacing[2]).astype(np.float32)
-    beyond = np.nextafter(np.float32(reach**2), np.float32(np.inf))
-    cells = np.zeros(nuclei.shape, np.int32)
-    nuclei = np.ascontiguousarray(nuclei, np.int32)
-    _grow(nuclei, steps[farthest_first], step_costs[farthest_first], column_costs, beyond, cells)
+    runs = runs_of(nuclei)
+    values, positions = np.unique(values_of(runs, nuclei), return_inverse=True)
+    everywhere = np.ones(nuclei.shape, np.uint8)
+    rings, labels = grow_rings(runs, positions + 1, everywhere, reach, spacing)
+    cells = nuclei.copy()
+    paint_runs(rings, labels, values, cells)
     return cells
+
+
+def grow_rings(
+    runs: np.ndarray,
+    labels: np.ndarray,
+    allowed: np.ndarray,
+    reach: float,
+    spacing: Spacing = _FLAT,
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `grow_cells`, from the nuclei's runs in any order to the rings' runs, each with its label.
+
+    `allowed` is uint8 (depth, y, x). A ring takes only pixels where it is not zero.
+    """
+    planes, rows, columns = (np.arange(-n, n + 1) for n in growth_halo(reach, spacing))
+    offsets = np.stack(np.meshgrid(planes, rows, indexing="ij"), -1).reshape(-1, 2)
+    lengths = np.hypot(*(offsets * np.minimum(spacing[:2], reach)).T)
+    offset_costs = _costs(lengths / spacing[2])
+    column_costs = _costs(columns)
+    # How far to each side a nucleus in a row at this offset reaches; -1 if not at all.
+    within = offset_costs[:, None] + column_costs <= _costs(np.array(reach / spacing[2]))
+    half_widths = (within.sum(1) - 1) // 2
+    neighbours = np.column_stack([offsets, offset_costs, half_widths])[half_widths >= 0]
+    neighbours = neighbours[np.argsort(-neighbours[:, 2], kind="stable")]
+
+    order = np.argsort(runs[:, 0], kind="stable")
+    nuclei = np.column_stack([runs, labels]).astype(np.int32)[order]
+    depth, height, _ = allowed.shape
+    row_starts = np.searchsorted(nuclei[:, 0], np.arange(depth * height + 1))
+    shift_costs = column_costs + np.arange(len(columns))
+    rings = _grow(nuclei, row_starts, neighbours, shift_costs, np.ascontiguousarray(allowed))
+    return np.ascontiguousarray(rings[:, :3]), np.ascontiguousarray(rings[:, 3])
+
+
+def _costs(distances: np.ndarray) -> np.ndarray:
+    return np.rint(_STEPS * np.square(distances)).astype(np.int64) << _SHIFT_BITS
 
 
 @kernel
 def _grow(
     nuclei: np.ndarray,
-    steps: np.ndarray,
-    step_costs: np.ndarray,
-    column_costs: np.ndarray,
-    beyond: np.float32,
-    cells: np.ndarray,
-) -> None:
-    """Squared distances are separable: find the nearest nucleus in each column, then along rows."""
-    depth, height, width = nuclei.shape
-    margin = len(column_costs) // 2
-    labels = np.zeros(_SPAN + 2 * margin, np.int32)
-    costs = np.empty(_SPAN + 2 * margin, np.float32)
-    least = np.empty(_SPAN, np.float32)
-    occupied = np.empty((depth, height), np.bool_)
-    for left in range(0, width, _SPAN):
-        first = max(left - margin, 0)
-        stop = min(left + _SPAN + margin, width)
-        skipped = first - (left - margin)  # of the margin, where the image ends
-        _find_occupied(nuclei, first, stop, occupied)
-        for plane in range(depth):
-            for y in range(height):
-                found = False
-                for step in range(len(steps)):
-                    d = plane + steps[step, 0]
-                    row = y + steps[step, 1]
-                    if 0 <= d < depth and 0 <= row < height and occupied[d, row]:
-                        if not found:
-                            costs[:] = beyond
-                        found = True
-                        source = nuclei[d, row, first:stop]
-                        _overwrite(source, step_costs[step], labels[skipped:], costs[skipped:])
-                if found:
-                    least[:] = beyond
-                    target = cells[plane, y, left : left + _SPAN]
-                    for shift in range(len(column_costs)):
-                        _keep_nearer(
-                            labels[shift:], costs[shift:], column_costs[shift], target, least
-                        )
+    row_starts: np.ndarray,
+    neighbours: np.ndarray,
+    shift_costs: np.ndarray,
+    allowed: np.ndarray,
+) -> np.ndarray:
+    """Squared distances are separable: find the nearest nucleus in each column, then along the row.
 
-
-@inline
-def _find_occupied(nuclei: np.ndarray, first: int, stop: int, occupied: np.ndarray) -> None:
-    for plane in range(nuclei.shape[0]):
-        for y in range(nuclei.shape[1]):
-            stretch = nuclei[plane, y, first:stop]
-            bits = np.int32(0)
-            for x in range(stretch.size):
-                bits = np.int32(bits | stretch[x])
-            occupied[plane, y] = bits != 0
-
-
-@inline
-def _overwrite(source: np.ndarray, cost: np.float32, labels: np.ndarray, costs: np.ndarray) -> None:
-    for x in range(source.size):
-        label = source[x]
-        old_label = labels[x]
-        old_cost = costs[x]
-        labels[x] = label if label else old_label
-        costs[x] = cost if label else old_cost
-
-
-@inline
-def _keep_nearer(
-    labels: np.ndarray, costs: np.ndarray, extra: np.float32, target: np.ndarray, least: np.ndarray
-) -> None:
-    for x in range(target.size):
-        cost = costs[x] + extra
-        label = labels[x]
-        old_label = target[x]
-        old_cost = least[x]
-        target[x] = label if cost < old_cost else old_label
-        least[x] = cost if cost < old_cost else old_cost
-
-
-def compartment_pixels(
-    nuclei: np.ndarray, cells: np.ndarray, allowed: np.ndarray, block: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The compartment of each pixel in a cell, and the block's (channel, pixel) there.
-
-    The nucleus of cell n is compartment 2n - 1, and its ring, the rest of it, is 2n. A ring takes
-    only pixels where the uint8 `allowed` is not zero.
+    `neighbours` are the rows within reach, farthest first: planes and rows away, cost, half width.
+    Both `nuclei` and the result are runs followed by a label.
     """
-    most = np.count_nonzero(cells)
-    compartments = np.empty(most, np.int32)
-    pixels = np.empty((len(block), most), block.dtype)
-    unsigned = f"u{block.itemsize}"  # fewer types to compile for
-    count = _collect(
-        nuclei, cells, allowed, block.view(unsigned), compartments, pixels.view(unsigned)
-    )
-    return compartments[:count], pixels[:, :count]
+    depth, height, width = allowed.shape
+    margin = len(shift_costs) // 2
+    # For the row in hand, with a margin on both sides:
+    costs = np.full(width + 2 * margin, _NO_NUCLEUS, np.int64)
+    labels = np.zeros(width + 2 * margin, np.int32)
+    reached = np.zeros(width + 2 * margin, np.uint8)
+    rings = np.empty((4 * len(nuclei) + width, 4), np.int32)
+    count = 0
+    for plane in range(depth):
+        for y in range(height):
+            found = False
+            for n in range(len(neighbours)):
+                source_plane = plane + neighbours[n, 0]
+                source_y = y + neighbours[n, 1]
+                if not (0 <= source_plane < depth and 0 <= source_y < height):
+                    continue
+                source = source_plane * height + source_y
+                for run in range(row_starts[source], row_starts[source + 1]):
+                    found = True
+                    first = nuclei[run, 1] + margin
+                    stop = nuclei[run, 2] + margin
+                    _fill(costs, first, stop, neighbours[n, 2])
+                    _fill(labels, first, stop, nuclei[run, 3])
+                    _fill(reached, first - neighbours[n, 3], stop + neighbours[n, 3], 1)
+            if not found:
+                continue
+            if count + width > len(rings):
+                rings = np.concatenate((rings, rings))
+            row = plane * height + y
+            count = _add_row(
+                rings, count, row, costs, labels, reached, shift_costs, allowed[plane, y]
+            )
+            costs[:] = _NO_NUCLEUS
+            reached[:] = 0
+    return rings[:count]
+
+
+@inline
+def _fill(values: np.ndarray, first: int, stop: int, value: int) -> None:
+    for x in range(first, stop):
+        values[np.uint64(x)] = value  # unsigned, which spares the test for a negative index
 
 
 @kernel
-def _collect(
-    nuclei: np.ndarray,
-    cells: np.ndarray,
+def _add_row(
+    rings: np.ndarray,
+    count: int,
+    row: int,
+    costs: np.ndarray,
+    labels: np.ndarray,
+    reached: np.ndarray,
+    shift_costs: np.ndarray,
     allowed: np.ndarray,
-    block: np.ndarray,
-    compartments: np.ndarray,
-    pixels: np.ndarray,
 ) -> int:
-    count = 0
-    for plane in range(cells.shape[0]):
-        for y in range(cells.shape[1]):
-            for x in range(cells.shape[2]):
-                cell = cells[plane, y, x]
-                if cell and (nuclei[plane, y, x] or allowed[plane, y, x]):
-                    compartments[count] = 2 * cell - (nuclei[plane, y, x] != 0)
-                    for channel in range(len(block)):
-                        pixels[channel, count] = block[channel, plane, y, x]
-                    count += 1
+    """Append the runs of the rings in one row; returns the new number of runs."""
+    margin = len(shift_costs) // 2
+    last_x = -2
+    last_label = 0
+    for x in range(len(allowed)):
+        here = np.uint64(x + margin)
+        if not reached[here] or costs[here] == 0 or not allowed[x]:  # a nucleus has no cost
+            continue
+        least = _NO_NUCLEUS
+        for shift in range(len(shift_costs)):
+            least = min(least, costs[np.uint64(x + shift)] + shift_costs[shift])
+        label = labels[x + (least & (1 << _SHIFT_BITS) - 1)]
+        if x != last_x + 1 or label != last_label:
+            rings[count, 0] = row
+            rings[count, 1] = x
+            rings[count, 3] = label
+            count += 1
+        rings[count - 1, 2] = x + 1
+        last_x = x
+        last_label = label
     return count

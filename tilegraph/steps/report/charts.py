@@ -15,6 +15,7 @@ from tilegraph.region import Region
 from tilegraph.steps.scoring.classes import GRADE_CLASSES
 from tilegraph.steps.scoring.lattice import Spread
 from tilegraph.steps.scoring.region_files import Outlined
+from tilegraph.steps.scoring.regions import Regions
 from tilegraph.steps.scoring.scores import HISTOGRAM_STEP
 
 _MAP = 800  # the most pixels along a side
@@ -29,56 +30,72 @@ _OUTLINE_DETAIL = 1 / 1500  # of a picture's longer side: finer bends are left o
 _SHOWN_SHARE = 0.998  # of the cells; the histogram's last bar holds the rest
 
 
-def density_map(spread: Spread, meta: Meta, mpp: float, *, known: bool) -> dict[str, Any] | None:
-    """Nuclei in a square millimetre or, if `mpp` is not `known`, in a million pixels."""
-    if not spread.counts.any():
-        return None
-    blurred, nearby = _blurred(spread, meta, spread.counts[0], _DENSITY_BLUR_UM / mpp)
-    density = blurred / meta.frames / (spread.side * (mpp if known else 1)) ** 2 * 1e6
-    top = _round_up(density.max())
-    colours = _coloured(density / top, _DENSITY_COLOURS)
-    colours[nearby < _NEAR] = 255
-    return {
-        "picture": _drawn(colours, spread.side, meta),
-        "colours": _DENSITY_COLOURS,
-        "top": f"{top:,.0f} per {'mm²' if known else 'million pixels'}",
-    }
+class Maps:
+    """Maps of the whole image. They are white outside the regions, and far from any nucleus."""
+
+    def __init__(self, spread: Spread, regions: Regions | None, meta: Meta, mpp: float) -> None:
+        self._side = spread.side
+        self._nuclei, self._positive = spread.counts
+        self._meta = meta
+        self._mpp = mpp
+        self._searched = _searched_share(spread, regions, meta)
+        nearby = self._weighted(self._nuclei, _DENSITY_BLUR_UM)
+        self._blank = (nearby < _NEAR) | (self._searched == 0)
+
+    def density(self, *, mpp_known: bool) -> dict[str, Any]:
+        """Nuclei in a square millimetre, or in a million pixels."""
+        nuclei = self._weighted(self._nuclei, _DENSITY_BLUR_UM) / self._meta.frames
+        squares = self._weighted(self._searched, _DENSITY_BLUR_UM)
+        area = squares * (self._side * (self._mpp if mpp_known else 1)) ** 2 / 1e6
+        density = np.divide(nuclei, area, out=np.zeros_like(area), where=~self._blank)
+        top = _round_up(density.max())
+        return {
+            "picture": self._picture(_coloured(density / top, _DENSITY_COLOURS)),
+            "colours": _DENSITY_COLOURS,
+            "top": f"{top:,.0f} per {'mm²' if mpp_known else 'million pixels'}",
+        }
+
+    def positive_fraction(self) -> dict[str, Any]:
+        nuclei = self._weighted(self._nuclei, _FRACTION_BLUR_UM)
+        positive = self._weighted(self._positive, _FRACTION_BLUR_UM)
+        enough = (nuclei >= _FEWEST_FOR_A_FRACTION) & ~self._blank
+        fraction = np.divide(positive, nuclei, out=np.zeros_like(nuclei), where=enough)
+        top = max(math.ceil(round(10 * fraction.max(), 3)), 1) / 10
+        colours = _coloured(fraction / top, _FRACTION_COLOURS)
+        colours[~enough] = _TOO_FEW
+        return {
+            "picture": self._picture(colours),
+            "colours": _FRACTION_COLOURS,
+            "top": f"{top:.0%}",
+            "too_few": [_TOO_FEW] * 3,
+        }
+
+    def _weighted(self, counts: np.ndarray, micrometres: float) -> np.ndarray:
+        """Round each square, the sum under a Gaussian with this deviation and a peak of about 1."""
+        deviation = micrometres / self._mpp / self._side
+        blurred = ndimage.gaussian_filter(counts.astype(float), deviation, mode="constant")
+        return blurred * max(2 * math.pi * deviation**2, 1)
+
+    def _picture(self, colours: np.ndarray) -> str:
+        colours[self._blank] = 255
+        _, height, width = self._meta.shape
+        scale = min(1, _MAP / max(height, width))
+        size = max(1, round(width * scale)), max(1, round(height * scale))
+        box = 0, 0, width / self._side, height / self._side  # the last squares overhang the image
+        picture = Picture.fromarray(colours).resize(size, Picture.Resampling.NEAREST, box)
+        return data_url(picture, "png")
 
 
-def fraction_map(spread: Spread, meta: Meta, mpp: float) -> dict[str, Any] | None:
-    """The positive fraction of the nuclei round each place."""
-    if not spread.counts.any():
-        return None
-    nuclei, weight = _blurred(spread, meta, spread.counts[0], _FRACTION_BLUR_UM / mpp)
-    positive, _ = _blurred(spread, meta, spread.counts[1], _FRACTION_BLUR_UM / mpp)
-    _, nearby = _blurred(spread, meta, spread.counts[0], _DENSITY_BLUR_UM / mpp)
-    enough = weight >= _FEWEST_FOR_A_FRACTION
-    fraction = np.divide(positive, nuclei, out=np.zeros_like(nuclei), where=enough)
-    top = max(math.ceil(round(10 * fraction.max(), 3)), 1) / 10
-    colours = _coloured(fraction / top, _FRACTION_COLOURS)
-    colours[~enough] = _TOO_FEW
-    colours[nearby < _NEAR] = 255
-    return {
-        "picture": _drawn(colours, spread.side, meta),
-        "colours": _FRACTION_COLOURS,
-        "top": f"{top:.0%}",
-        "too_few": [_TOO_FEW] * 3,
-    }
-
-
-def _blurred(
-    spread: Spread, meta: Meta, counts: np.ndarray, pixels: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Counts under a Gaussian: for each whole square, and as a sum with a weight of 1 at its peak."""
-    deviation = pixels / spread.side
-    blurred = ndimage.gaussian_filter(counts.astype(float), deviation, mode="constant")
-    # The image's edge cuts the Gaussian off, and may cut the last squares too.
-    rows, columns = (
-        np.clip(size / spread.side - np.arange(count), 0, 1)
-        for size, count in zip(meta.shape[1:], counts.shape, strict=True)
-    )
-    within = ndimage.gaussian_filter(np.outer(rows, columns), deviation, mode="constant")
-    return blurred / within, blurred * max(2 * math.pi * deviation**2, 1)
+def _searched_share(spread: Spread, regions: Regions | None, meta: Meta) -> np.ndarray:
+    """How much of each square lies in the image; 0 for an empty one outside the regions."""
+    rows, columns = (np.arange(count) for count in spread.counts.shape[1:])
+    down = np.minimum(meta.height / spread.side - rows, 1)
+    across = np.minimum(meta.width / spread.side - columns, 1)
+    share = np.outer(down, across)
+    if regions:
+        x, y = np.meshgrid((columns + across / 2) * spread.side, (rows + down / 2) * spread.side)
+        share *= regions.hold(x.ravel(), y.ravel()).reshape(share.shape) | (spread.counts[0] > 0)
+    return share
 
 
 def _round_up(value: float) -> float:
@@ -91,13 +108,6 @@ def _coloured(shares: np.ndarray, colours: Sequence[Sequence[int]]) -> np.ndarra
     stops = np.linspace(0, 1, len(colours))
     channels = [np.interp(shares, stops, channel) for channel in np.transpose(colours)]
     return np.stack(channels, -1).astype(np.uint8)
-
-
-def _drawn(colours: np.ndarray, side: int, meta: Meta) -> str:
-    scale = min(1, _MAP / max(meta.height, meta.width))
-    size = max(1, round(meta.width * scale)), max(1, round(meta.height * scale))
-    box = 0, 0, meta.width / side, meta.height / side  # the last squares overhang the image
-    return data_url(Picture.fromarray(colours).resize(size, Picture.Resampling.NEAREST, box), "png")
 
 
 def dab_histogram(by_dab: np.ndarray, thresholds: Sequence[float]) -> dict[str, Any] | None:

@@ -13,7 +13,7 @@ from tilegraph.io.image import LabelClass
 from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region
 from tilegraph.steps.scoring.classes import CLASSES, GRADE_CLASSES, TISSUE
-from tilegraph.steps.scoring.id_runs import OUTSIDE, IdRuns
+from tilegraph.steps.scoring.id_runs import IdRuns
 from tilegraph.steps.scoring.intensities import Growth
 from tilegraph.steps.scoring.scores import Grades
 
@@ -25,6 +25,7 @@ _OVERVIEW_OPACITY = 0, 45, 200, 220, 255  # of each entry of that palette, from 
 _NUCLEUS_LINE = LabelClass("Nucleus", (255, 235, 0))
 _NEGATIVE_LINE = LabelClass(GRADE_CLASSES[0].name, (0, 215, 255))
 _CELL_LINE = LabelClass("Cell", (70, 70, 70))
+_SHOWN_SIDE = 400  # pixels; the page shrinks a larger crop, so its lines are drawn wider
 _JPEG_QUALITY = 88
 _LONGEST_BAR = 0.25  # of the picture's width
 
@@ -59,17 +60,17 @@ class CropPainter:
         _, height, width = self.ids.shape
         whole = Region((place.start[0], 0, 0), (place.stop[0], height, width))
         tile = Tile(0, place, place.grown(self.growth.halo) & whole, whole)
-        ids, nuclei, cells = self.growth.cells(self.ids, tile)
-        counted = np.append(False, ids != OUTSIDE)  # by rank of id, as nuclei and cells are
-        colours = np.zeros(len(counted), np.uint8)
-        colours[counted] = 1 + self.grades.of(ids[counted[1:]])
+        nuclei, rings = self.growth.cells(self.ids, tile)
+        ids = nuclei.paint(nuclei.ids, place)
+        colours = nuclei.paint(1 + self.grades.of(nuclei.ids), place)[0]
         tissue = self.growth.mask.read(place)[0, 0] > 0
         legend = self.legend
         lines = len(legend) * _rims(tissue)
         if self.with_cells:
-            lines[_rims(cells[0] * counted[cells[0]] * tissue)] = legend.index(_CELL_LINE) + 1
-        rims = _rims(nuclei[0])
-        lines[rims] = colours[nuclei[0][rims]]
+            cells = rings.paint(rings.ids, place, onto=ids.copy())
+            lines[_rims(cells[0])] = legend.index(_CELL_LINE) + 1
+        rims = _rims(ids[0], width=math.ceil(max(place.shape) / _SHOWN_SIDE))
+        lines[rims] = colours[rims]
         return _photo(self.slide.read(place)), _overlay(lines, [CLASSES[0], *legend], (0,))
 
 
@@ -88,10 +89,16 @@ def scale_bar(width: int, mpp: float | None) -> dict[str, Any]:
     return {"share": 100 * length / whole, "text": text}
 
 
-def _rims(labels: np.ndarray) -> np.ndarray:
+def _rims(labels: np.ndarray, width: int = 1) -> np.ndarray:
     """The outermost pixels of each object."""
-    around = np.pad(labels, 1, mode="edge")
-    neighbours = around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]
+    around = np.pad(labels, width, mode="edge")
+    before, same, after = slice(-2 * width), slice(width, -width), slice(2 * width, None)
+    neighbours = (
+        around[before, same],
+        around[after, same],
+        around[same, before],
+        around[same, after],
+    )
     return (labels > 0) & np.any([neighbour != labels for neighbour in neighbours], 0)
 
 

@@ -51,6 +51,7 @@ def report(context: Context, params: ReportParams) -> None:
         for place, layers in zip(places, drawn, strict=True)
     ]
     hotspot = crops.pop() if spread.hotspot else None
+    maps = charts.Maps(spread, scorer.regions, meta, tissue.mpp) if spread.counts.any() else None
     thresholds = thresholds_for(scorer.thresholds)
     page = render(
         "report.html",
@@ -64,8 +65,8 @@ def report(context: Context, params: ReportParams) -> None:
         hotspot=hotspot,
         crops=crops,
         legends=_legends(measured, painter),
-        density=charts.density_map(spread, meta, tissue.mpp, known=tissue.mpp_known),
-        fraction=charts.fraction_map(spread, meta, tissue.mpp) if scorer.graded else None,
+        density=maps.density(mpp_known=tissue.mpp_known) if maps else None,
+        fraction=maps.positive_fraction() if maps and scorer.graded else None,
         histogram=charts.dab_histogram(measured.counts.by_dab, thresholds),
         by_grade=list(zip(GRADE_CLASSES, measured.counts.by_piece.sum(0).tolist(), strict=True)),
         regions=measured.region_figures,

@@ -3,13 +3,14 @@
 Three later passes read the ids. Nuclei cover little of a slide, so their runs are small.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tilegraph.engine import Grid, Shelf, Tile
 from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.views import halved_shape
 from tilegraph.region import Region, Triple
 from tilegraph.solvers.objects.runs import paint_runs
 
@@ -33,8 +34,13 @@ class Runs:
         places = [plane + depth, row + top, runs[:, 1] + left, runs[:, 2] + left]
         return cls(np.array(places, np.int32), ids.astype(np.uint32))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Runs"]) -> "Runs":
+        places = np.hstack([part.places for part in parts])
+        return cls(places, np.concatenate([part.ids for part in parts]))
+
     def where(self, chosen: np.ndarray) -> "Runs":
-        return Runs(self.places[:, chosen], self.ids[chosen])
+        return Runs(self.places.compress(chosen, 1), self.ids[chosen])
 
     def cut_to(self, region: Region) -> "Runs":
         plane, row, first, stop = self.places
@@ -52,17 +58,21 @@ class Runs:
         line = _hashed(_hashed(_hashed(self.ids.astype(np.uint64)) + plane) + row)
         return int((_hashed(line + stop) - _hashed(line + first)).sum())
 
+    def within(self, region: Region) -> np.ndarray:
+        """The reverse of `in_tile`, for a region that holds the runs."""
+        front, top, left = region.start
+        plane, row, first, stop = self.places
+        rows = (plane - front) * region.shape[1] + row - top
+        return np.stack([rows, first - left, stop - left], 1)
+
     def paint(
         self, values: np.ndarray, region: Region, onto: np.ndarray | None = None
     ) -> np.ndarray:
         """A (depth, y, x) block over `region`, which holds the runs, with a value for each run."""
-        front, top, left = region.start
-        height = region.shape[1]
-        plane, row, first, stop = self.places
-        runs = np.stack([(plane - front) * height + row - top, first - left, stop - left], 1)
-        numbers = np.arange(1, len(runs) + 1, dtype=np.int32)
         block = np.zeros(region.shape, values.dtype) if onto is None else onto
-        paint_runs(runs, numbers, values, block)
+        paint_runs(
+            self.within(region), np.arange(1, len(values) + 1, dtype=np.int32), values, block
+        )
         return block
 
 
@@ -116,8 +126,7 @@ class IdRuns(Raster):
             if self._filled[index]:
                 edge_only = not (region & self._core(self._grid.at(index).write)).size
                 parts.append(Runs(*self._shelf.get(2 * index + edge_only)).cut_to(region))
-        places = np.hstack([part.places for part in parts])
-        runs = Runs(places, np.concatenate([part.ids for part in parts]))
+        runs = Runs.joined(parts)
         return runs if outside else runs.where(runs.ids != OUTSIDE)
 
     def touches(self, region: Region) -> bool:
@@ -130,3 +139,27 @@ class IdRuns(Raster):
     def _core(self, tile: Region) -> Region:
         depth, rows, columns = self._margin
         return tile.grown((-depth, -rows, -columns))
+
+
+class HalvedIds(Raster):
+    """The next level of the ids' pyramid, the first pixel of each 2 x 2, straight from the runs."""
+
+    channels = 1
+    dtype = IdRuns.dtype
+
+    def __init__(self, ids: IdRuns) -> None:
+        self.shape = halved_shape(ids.shape)
+        self._ids = ids
+
+    def touches(self, region: Region) -> bool:
+        return self._ids.touches(self._under(region))
+
+    def read(self, region: Region) -> np.ndarray:
+        runs = self._ids.runs_in(self._under(region))
+        runs = runs.where(runs.places[1] % 2 == 0)
+        plane, row, first, stop = runs.places
+        halved = Runs(np.stack([plane, row // 2, (first + 1) // 2, (stop + 1) // 2]), runs.ids)
+        return halved.paint(halved.ids, region)[None]
+
+    def _under(self, region: Region) -> Region:
+        return region.finer(2) & Region.of(self._ids.shape)

@@ -16,9 +16,10 @@ from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import OnePlane
 from tilegraph.region import Triple
 from tilegraph.solvers.objects.components import FIRST, sums_by_label
-from tilegraph.solvers.scoring.cells import Spacing, compartment_pixels, grow_cells, growth_halo
+from tilegraph.solvers.objects.runs import lengths_of, pixels_under
+from tilegraph.solvers.scoring.cells import Spacing, grow_rings, growth_halo
 from tilegraph.steps.histology.found_tissue import Tissue
-from tilegraph.steps.scoring.id_runs import OUTSIDE, IdRuns
+from tilegraph.steps.scoring.id_runs import OUTSIDE, IdRuns, Runs
 from tilegraph.steps.scoring.nucleus_table import Rows, Table
 from tilegraph.steps.scoring.numbering import Numbered
 from tilegraph.steps.scoring.readout import Readout
@@ -49,12 +50,17 @@ class Growth:
     def halo(self) -> Triple:
         return growth_halo(self.reach, self.spacing)
 
-    def cells(self, ids: IdRuns, tile: Tile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The ids near a tile that has `halo`, in order; and its nuclei and cells, by rank of id."""
-        runs = ids.runs_in(tile.read, outside=True)
-        near, positions = np.unique(runs.ids, return_inverse=True)
-        nuclei = runs.paint(positions.astype(np.int32) + 1, tile.read)
-        return near, tile.crop(nuclei), tile.crop(grow_cells(nuclei, self.reach, self.spacing))
+    def cells(self, ids: IdRuns, tile: Tile) -> tuple[Runs, Runs]:
+        """The nuclei and the rings within a tile that has `halo`, but for those outside the regions."""
+        nuclei = ids.runs_in(tile.read, outside=True)
+        allowed = self.mask.read(tile.read)[0]
+        grown = grow_rings(nuclei.within(tile.read), nuclei.ids, allowed, self.reach, self.spacing)
+        rings = Runs.in_tile(*grown, tile.read)
+        return _counted(nuclei, tile), _counted(rings, tile)
+
+
+def _counted(runs: Runs, tile: Tile) -> Runs:
+    return runs.where(runs.ids != OUTSIDE).cut_to(tile.write)
 
 
 def measure_intensities(
@@ -92,28 +98,34 @@ class _Summer:
 
     def __call__(self, tile: Tile) -> dict[str, Any]:
         ids, sums = self._sums(tile)
-        strays = (ids != OUTSIDE) & sums.any((1, 2))
+        own = np.zeros(len(ids), bool)
         note: dict[str, Any] = {"strips": []}
         if self.numbered.ids.touches(tile.write):
             own_ids, shapes, pieces = self.numbered.shapes.get(tile.index)
             own = np.isin(ids, own_ids)
-            strays &= ~own
             rows = Rows(ids[own], shapes, pieces, sums[own, 0], sums[own, 1])
             self.shelf.put(tile.index, rows.arrays())
             note["strips"] = np.unique(_strips_of(shapes, self.numbered.ids.shape[2])).tolist()
             note["id_range"] = own_ids[:1].tolist() + own_ids[-1:].tolist()
-        return note | {"stray_ids": ids[strays], "stray_sums": sums[strays]}
+        return note | {"stray_ids": ids[~own], "stray_sums": sums[~own]}
 
     def _sums(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-        """The ids near the tile, and their sums within it as (id, nucleus or ring, column)."""
-        ids, nuclei, cells = self.growth.cells(self.numbered.ids, tile)
-        block = self.readout.read(tile.write, cells)
-        mask = self.growth.mask.read(tile.write)[0]
-        compartments, pixels = compartment_pixels(nuclei, cells, mask, block)
-        count = 2 * len(ids)
-        sizes = np.bincount(compartments, minlength=count + 1)[1:]
-        totals = sums_by_label(compartments, count, self.readout.convert(pixels))
-        sums = np.column_stack([sizes, totals])
+        """The ids of the cells in the tile, and their sums there as (id, nucleus or ring, column)."""
+        nuclei, rings = self.growth.cells(self.numbered.ids, tile)
+        cells = Runs.joined([nuclei, rings])
+        ids, positions = np.unique(cells.ids, return_inverse=True)
+        compartments = (
+            2 * positions + 1
+        )  # from 1: the first nucleus, its ring, the second nucleus...
+        compartments[len(nuclei.ids) :] += 1
+        block = self.readout.read(
+            tile.write, cells.paint(np.ones(len(cells.ids), bool), tile.write)
+        )
+        runs = cells.within(tile.write)
+        values = self.readout.convert(np.stack([pixels_under(runs, channel) for channel in block]))
+        lengths = lengths_of(runs)
+        by_run = np.add.reduceat(values, lengths.cumsum() - lengths, axis=1, dtype=np.int64)
+        sums = sums_by_label(compartments, 2 * len(ids), [lengths, *by_run])
         return ids.astype(np.int64), sums.reshape(len(ids), 2, sums.shape[1])
 
 

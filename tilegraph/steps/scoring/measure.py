@@ -24,6 +24,7 @@ from tilegraph.steps.objects.outlines import smoothed, trace_exactly
 from tilegraph.steps.scoring import outlines, rescoring
 from tilegraph.steps.scoring.classes import CLASSES, paint_classes
 from tilegraph.steps.scoring.figures import Figures, Reckoner, write_region_table
+from tilegraph.steps.scoring.id_runs import HalvedIds
 from tilegraph.steps.scoring.intensities import Growth, measure_intensities
 from tilegraph.steps.scoring.lattice import Lattice, Spread, survey_lattice
 from tilegraph.steps.scoring.numbering import Pieces, find_pieces, number_nuclei
@@ -175,7 +176,8 @@ def _scorer(
 
 def _save_images(context: Context, mask: Raster, found: Measurements, grades: Grades) -> Image:
     """Save the ids and the classes; returns the classes."""
-    context.save(rescoring.IDS, Image(label_meta(context.meta, {}), (found.ids,)))
+    ids = Image(label_meta(context.meta, {}), (found.ids,))
+    context.save(rescoring.IDS, ids, half=HalvedIds(found.ids))
     meta = label_meta(context.meta, CLASSES)
     out = context.out(meta, _CLASSES)
     painted = paint_classes(context.engine, mask, found.ids, grades, out)

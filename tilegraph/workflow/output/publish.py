@@ -44,7 +44,7 @@ class Publisher:
         check_writable(final, meta)
         return Out(meta.dtype, meta.channels)
 
-    def save(self, engine: Engine, name: str, image: Image) -> Image:
+    def save(self, engine: Engine, name: str, image: Image, half: Raster | None = None) -> Image:
         engine = engine.scoped(f"write-{name}" if name else "write")
         meta = image.meta
         first = self.place(name, meta)
@@ -60,7 +60,8 @@ class Publisher:
         if not isinstance(levels[0], Stored) or levels[0].path != first.path:
             levels[0] = _copy(engine, "level-0", levels[0], first)
         for level in range(1, count):
-            half = Halved(levels[-1], labels=meta.classes is not None)
+            if level > 1 or half is None:
+                half = Halved(levels[-1], labels=meta.classes is not None)
             out = self._level(name, meta, level, half.shape)
             levels.append(_copy(engine, f"level-{level}", half, out))
         self._images[name] = Image(meta, tuple(levels))
