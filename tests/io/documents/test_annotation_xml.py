@@ -29,7 +29,7 @@ def read(tmp_path, xml, encoding="utf-8"):
     return read_annotations(path)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252", "cp850"])
 def test_imagescope_shapes_names_and_holes(tmp_path, encoding):
     tumour = layer(
         'Id="1" Name="Tumör" LineColor="255"',

@@ -1,6 +1,8 @@
 """Annotations in the XML of Aperio ImageScope, HALO and ASAP."""
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -11,12 +13,15 @@ import shapely
 
 from tilegraph.errors import InputError
 from tilegraph.io.documents.repair import repaired
-from tilegraph.io.documents.text import read_text
+from tilegraph.io.documents.text import read_limited, read_text
 
 MAX_XML_BYTES = 128 << 20
 MAX_TAGS = 4_000_000  # about one for each vertex; 2 GB parsed
 MAX_CUTS = 200_000  # pairs of a negative region and a region that it meets; seconds to cut
 
+_CODE_PAGE = re.compile(
+    rb"\s*<\?xml[^>]*encoding=[\"']((?:iso|windows|cp|shift|euc|gb|big5|koi8)[\w-]*)", re.IGNORECASE
+)
 _ELLIPSE_VERTICES = 1024  # the polygon has 99.999% of the ellipse's area
 _IMAGESCOPE_TYPES = {"1": "rectangle", "2": "ellipse", "3": "arrow", "4": "ruler", "5": "pin"}
 _NOT_MARKS = ("arrow", "ruler", "measurement")  # they point at something or measure it
@@ -48,7 +53,7 @@ def read_xml(path: Path) -> tuple[list[Outline], bool]:
 
 
 def _parse(path: Path) -> Element:
-    text = read_text(path, MAX_XML_BYTES)
+    text = _decoded(path)
     # Entities can be declared only there, so without it none is expanded or fetched.
     if "<!DOCTYPE" in text:
         raise InputError(f"{path}: has a DOCTYPE, which may define entities; take it out")
@@ -61,6 +66,16 @@ def _parse(path: Path) -> Element:
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     return root
+
+
+def _decoded(path: Path) -> str:
+    """In the code page that it declares, unless an editor has since saved it as Unicode."""
+    data = read_limited(path, MAX_XML_BYTES)
+    declared = _CODE_PAGE.match(data)
+    if declared and data.decode(errors="replace").encode() != data:
+        with suppress(LookupError, UnicodeError):
+            return data.decode(declared[1].decode())
+    return read_text(path, MAX_XML_BYTES)
 
 
 def _asap(name: str, root: Element) -> list[Outline]:

@@ -22,7 +22,8 @@ from tilegraph.region import Region, Triple
 FORMAT = 2  # format 1 counted from the corner of the glass, where a slide has bounds
 MAX_ANNOTATION_BYTES = 256 << 20
 MAX_VALUES = 30_000_000  # numbers, texts and lists in a file: 10 million vertices, or 2 GB parsed
-_SUFFIXES = (".geojson", ".json", ".xml", ".annotations")
+_XML_SUFFIXES = (".xml", ".annotations")
+_SUFFIXES = (".geojson", ".json", *_XML_SUFFIXES)
 _JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _LINE_PIECE = 128  # vertices of a line that are widened at once, since crossings make that slow
 _STROKE = 0.75  # half the width of a line or point, in pixels of the level that it is drawn on
@@ -63,7 +64,8 @@ def read_annotations(
     With `meta` they are in the pixels of that image, which may be a crop or a slide with bounds.
     With `nuclei`, a cell of QuPath's is given as the outline of its nucleus.
     """
-    if path.is_file() and _head(path).startswith(b"<"):
+    first = _head(path)[:1] if path.is_file() else b""
+    if first == b"<" or (path.suffix.lower() in _XML_SUFFIXES and first not in (b"{", b"[")):
         outlines, from_bounds = read_xml(path)
         found = [
             Annotation(shape, class_name or title, _color(color), title, class_name)

@@ -11,7 +11,7 @@ import numpy as np
 from tilegraph.errors import InputError
 from tilegraph.io.image import Meta, Source
 from tilegraph.io.image.channels import all_names, colors_of
-from tilegraph.io.image.place import TZYX
+from tilegraph.io.image.place import TZYX, Place
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.scenes import index_of
 from tilegraph.io.image.streams import Bands
@@ -121,7 +121,7 @@ class Selection:
         return spans
 
 
-def _within(source: Source, part: Meta) -> Any:
+def _within(source: Source, part: Meta) -> Place:
     """Where a part of an earlier output lies in the image that the output was made from."""
     if source.made_at.whole is None:
         return source.made_at
