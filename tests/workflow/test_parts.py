@@ -213,6 +213,15 @@ def test_what_counts_from_the_bounds_and_what_from_the_glass(bounded, tmp_path):
         np.testing.assert_array_equal(mask_on(bounded, mask), dark)
 
 
+def test_an_output_that_ignored_the_bounds_is_done_but_says_so(bounded, tmp_path, caplog):
+    out = run("convert", bounded, tmp_path / "out.zarr").path
+    assert run("convert", bounded, out).unchanged and "--overwrite" not in caplog.text
+    group = json.loads((out / "zarr.json").read_text())
+    del group["attributes"]["tilegraph"]["summary"]["bounds"]
+    (out / "zarr.json").write_text(json.dumps(group))
+    assert run("convert", bounded, out).unchanged and "--overwrite" in caplog.text
+
+
 def test_labels_are_stored_with_a_crop(tmp_path):
     labels = noise((512, 512), "u2")
     out = run("convert", TISSUE, tmp_path / "out.zarr", crop="x=9:99", labels=labels).path

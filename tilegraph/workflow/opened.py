@@ -11,9 +11,11 @@ import numpy as np
 from tilegraph.engine.ingest import read_into_memory
 from tilegraph.errors import InputError
 from tilegraph.io.formats.open import open_source
-from tilegraph.io.image import Meta, Source
+from tilegraph.io.image import Meta
 from tilegraph.io.image.raster import Raster
+from tilegraph.io.storage.paths import as_path, is_path
 from tilegraph.region import Region
+from tilegraph.workflow.options import Options
 
 if TYPE_CHECKING:
     import dask.array
@@ -30,18 +32,17 @@ class OpenImage:
     def __init__(
         self, source: Any, axes: str | None = None, scene: str | int | None = None
     ) -> None:
-        self._given, self._axes, self._scene = source, axes, scene
         if isinstance(source, OpenImage):
-            self._source = source.reopened(axes=axes, scene=scene)
-        else:
-            self._source = open_source(source, axes=axes, scene=scene)
+            source, axes, scene = source._opened_as(axes, scene)
+        self._source = open_source(source, axes=axes, scene=scene)
+        self._given = as_path(source) if is_path(source) else source  # a later chdir is no matter
+        self._axes = axes
+        self._scene = scene
 
-    def reopened(self, *, axes: str | None = None, scene: str | int | None = None) -> Source:
-        """The input behind this image, for a run, which then reads it as it would the file."""
-        if axes == self.axes:
-            axes = None
-        scene = self._scene if scene is None else scene
-        return OpenImage(self._given, axes or self._axes, scene)._source
+    def _opened_as(self, axes: str | None, scene: str | int | None) -> tuple[Any, Any, Any]:
+        """The input, its axes and its scene, with those that are given here in place of its own."""
+        axes = self._axes if axes in (None, self.axes) else axes
+        return self._given, axes, self._scene if scene is None else scene
 
     @property
     def scenes(self) -> list[str]:
@@ -105,6 +106,13 @@ class OpenImage:
     @cached_property
     def _rasters(self) -> tuple[Raster, ...]:
         return self._source.levels or (read_into_memory(self._source),)
+
+
+def behind(image: OpenImage, options: Options) -> tuple[Any, Options]:
+    """The input that an image was opened from, and the options with which a run opens it alike."""
+    source, axes, scene = image._opened_as(options.axes, options.scene)
+    changes = {"axes": axes, "scene": None if scene is None else str(scene)}
+    return source, options.model_copy(update=changes)
 
 
 class _Sliceable:

@@ -4,7 +4,7 @@ import errno
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,7 @@ from tilegraph.steps.context import Context, Findings
 from tilegraph.steps.inputs.alpha import run_step
 from tilegraph.steps.inputs.label_images import plane_meta
 from tilegraph.workflow.compute import Compute
+from tilegraph.workflow.opened import OpenImage, behind
 from tilegraph.workflow.options import Options
 from tilegraph.workflow.output.destination import Destination
 from tilegraph.workflow.output.layouts import MAIN, File, Layout, Record, layout_of
@@ -39,7 +40,7 @@ from tilegraph.workflow.output.whereabouts import whereabouts
 from tilegraph.workflow.plan import needs_of, plan, stack_of, tile_for
 from tilegraph.workflow.recipe import Recipe, Stage
 from tilegraph.workflow.result import Result
-from tilegraph.workflow.source import open_input, recorded, refuse_parts
+from tilegraph.workflow.source import open_input, outdated, recorded, refuse_parts
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,9 @@ class Run:
 
     def __call__(self, source: Any, out: Any) -> Result:
         """Everything that can be refused is refused before the output is touched."""
+        if isinstance(source, OpenImage):
+            source, options = behind(source, self.options)
+            return replace(self, options=options)(source, out)
         path = as_path(source) if is_path(source) else None
         if path and path.suffix.lower() in mesh.SUFFIXES:
             return self._run_on_mesh(path, File(as_path(out)))
@@ -68,6 +72,8 @@ class Run:
         inputs += [path] if path else []
         with _explaining_failures(destination), keeping_options(inputs):
             if record := _finished_already(destination, inputs):
+                for warning in outdated(opened, record["summary"]):
+                    Findings().warn(warning)
                 return _unchanged(layout, record)
             if not layout.work.exists():  # refuses too little memory
                 tile_for(opened.meta, needs, self.options, self.compute)

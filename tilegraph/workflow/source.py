@@ -1,5 +1,6 @@
 """A run's input, opened as its options say."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,6 @@ from tilegraph.io.formats.open import open_source
 from tilegraph.io.image import Source
 from tilegraph.io.image.selection import Selection
 from tilegraph.workflow.checking import flag
-from tilegraph.workflow.opened import OpenImage
 from tilegraph.workflow.options import Options
 from tilegraph.workflow.recipe import Recipe
 
@@ -20,8 +20,6 @@ def open_input(source: Any, recipe: Recipe, options: Options) -> Source:
     if opener := recipe.stages[0].step.opener:
         refuse_parts(source, options)
         opened = opener(source)
-    elif isinstance(source, OpenImage):
-        opened = source.reopened(axes=options.axes, scene=options.scene)
     else:
         opened = open_source(source, axes=options.axes, scene=options.scene)
     if options.mpp:
@@ -36,6 +34,16 @@ def refuse_parts(source: Any, options: Options) -> None:
     for key in _PART_OPTIONS:
         if getattr(options, key) is not None:
             raise InputError(f"{flag(key)}: applies to images only, and {source} is not one")
+
+
+def outdated(source: Source, summary: Mapping[str, Any]) -> list[str]:
+    """Warnings for a finished output of `source` whose summary shows that it ignored the bounds."""
+    if source.meta.place.bounds is None or "bounds" in summary:
+        return []
+    return [
+        "An earlier release made this output, counting from the corner of the glass and not of the "
+        "slide's bounds as QuPath does. If it used or wrote annotations, give --overwrite."
+    ]
 
 
 def recorded(source: Source) -> dict[str, Any]:

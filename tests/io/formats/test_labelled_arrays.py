@@ -68,5 +68,8 @@ def test_a_run_on_an_opened_image_is_a_run_on_its_file(tmp_path):
     out = run("convert", tg.open(path, scene=1), tmp_path / "out.zarr").path
     assert (tg.open(out).axes, tg.open(out).mpp) == ("tyx", 0.4)
     assert gap(pixels(out), STACK[None, 1, :, 0]) == 0
+    assert run("convert", path, out, scene=1).unchanged
+    with pytest.raises(tg.InputError, match="input"):
+        run("convert", tg.open(out), out, overwrite=True)
     told = run("convert", tg.open(STACK[0, 0], axes="tyx"), tmp_path / "told.zarr").path
     assert tg.open(told).axes == "tyx"
