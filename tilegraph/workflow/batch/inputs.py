@@ -33,6 +33,13 @@ log = logging.getLogger("tilegraph")
 
 def list_inputs(inputs: Any, outdir: Path, output_names: Collection[str]) -> list[Item]:
     """`output_names` are those that the batch in `outdir` has a record of."""
+    try:
+        return _list(inputs, outdir, output_names)
+    except OSError as error:
+        raise InputError(f"{error.filename or inputs}: {error.strerror or error}") from error
+
+
+def _list(inputs: Any, outdir: Path, output_names: Collection[str]) -> list[Item]:
     place = as_path(inputs)
     if place.is_file() and place.suffix.lower() in _MANIFESTS:
         return _from_manifest(place)
@@ -119,7 +126,7 @@ class _Search:
             return
         if "slidedat.ini" in names:
             return  # the data of the .mrxs file beside it
-        if WORK in names or (names & {SUMMARY, CHECKSUMS} and Folder(folder).last_record()):
+        if WORK in names or (names & {SUMMARY, CHECKSUMS} and _is_result(folder)):
             self.results.append(folder)
             return
         shown = [c for c in children if not c.name.startswith((".", "~$")) and c.name != "DICOMDIR"]
@@ -129,6 +136,13 @@ class _Search:
         if dicom:  # any one file stands for its slide
             yield dicom[0] if images else folder
         yield from images
+
+
+def _is_result(folder: Path) -> bool:
+    try:
+        return Folder(folder).last_record() is not None
+    except PermissionError:
+        return False
 
 
 def _from_manifest(path: Path) -> list[Item]:

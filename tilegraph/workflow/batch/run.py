@@ -13,6 +13,7 @@ from typing import Any
 
 from tilegraph.engine.progress import Progress, TileCounts, Watcher
 from tilegraph.errors import InputError
+from tilegraph.io.storage.files import is_network_failure
 from tilegraph.io.storage.paths import as_path
 from tilegraph.workflow.batch.arriving import arriving
 from tilegraph.workflow.batch.columns import Columns
@@ -174,6 +175,10 @@ def _explaining_failures(outdir: Path, *, begun: bool) -> Iterator[None]:
         yield
     except OSError as error:
         raise explain(error, outdir, begun=begun) from error
+    except Exception as error:
+        if not is_network_failure(error):
+            raise
+        raise explain(OSError(str(error)), outdir, begun=True) from error
 
 
 def _described(item: Item) -> str:

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+from tilegraph.errors import InputError
 from tilegraph.io.documents.pages import render
 from tilegraph.io.documents.tables import spreadsheet
 from tilegraph.io.storage.flushing import flush
@@ -90,11 +91,26 @@ class Tables:
 
     def _replaceable(self, name: str) -> bytes | None:
         """The file's content. Raises if it is not ours to replace."""
+        seen = self._look_at(name)
+        while True:
+            try:
+                return self._judge(name, *seen)
+            except InputError:
+                before, seen = seen, self._look_at(name)
+                if seen == before:  # else another shard has published meanwhile
+                    raise
+
+    def _look_at(self, name: str) -> tuple[bytes | None, set[str]]:
+        """The file's content, and then the notes, which are written before it."""
         try:
             content = (self._outdir / name).read_bytes()
         except FileNotFoundError:
+            return None, set()
+        return content, self._noted(name)
+
+    def _judge(self, name: str, content: bytes | None, noted: set[str]) -> bytes | None:
+        if content is None:
             return None
-        noted = self._noted(name)
         if _note_name(name, content) in noted:
             return content
         released = not noted and name != REGIONS and (self._rows.folder / "format").exists()
