@@ -307,7 +307,11 @@ def sweep(folder, names, points, seed):
             failures.append(f"{name}, {fault} at operation {point}: {wrong}")
             print(failures[-1], flush=True)
         if number % 100 == 0:
-            print(f"{number} of {len(plan[:points])}", file=sys.stderr, flush=True)
+            print(
+                f"{number} of {len(plan[:points])}: {struck.total()} struck",
+                file=sys.stderr,
+                flush=True,
+            )
     return struck, failures
 
 

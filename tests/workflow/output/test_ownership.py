@@ -1,6 +1,8 @@
 """A user's files are never lost: one rule, for every form of output."""
 
+import errno
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -242,3 +244,16 @@ def test_a_hidden_file_of_the_user_s_is_not_taken_for_a_record():
     with pytest.raises(tg.InputError, match=r"\.o\.png\.json: exists, and tilegraph did not"):
         run("convert", IMAGE, "o.png", overwrite=True)
     assert mine.read_text() == '{"mine": 1}'
+
+
+def test_a_side_file_reaches_its_place_on_another_disk(monkeypatch):
+    replace = os.replace
+
+    def within_one_disk(source, target):
+        if ("case.zarr" in Path(source).parts) != ("case.zarr" in Path(target).parts):
+            raise OSError(errno.EXDEV, "Invalid cross-device link")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", within_one_disk)
+    propagate(outlines=True)
+    assert "FeatureCollection" in Path("case.geojson").read_text()

@@ -1,5 +1,6 @@
 """Local paths and fsspec URLs behind one interface, and writes that appear whole or not at all."""
 
+import errno
 import os
 import re
 import shutil
@@ -185,8 +186,16 @@ def _walk(folder: str, prefix: str, skip: str | None) -> Iterator[tuple[str, int
 
 def move(file: Path, target: Path) -> None:
     """Make `target` this file, at once. An object is copied: the caller deletes the original."""
-    if is_local(file):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        _replace(file, target)
-    else:
+    if not is_local(file):
         cast(Any, file).fs.cp_file(cast(Any, file).path, cast(Any, target).path)
+        return
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        _replace(file, target)
+    except OSError as error:
+        if error.errno != errno.EXDEV:  # as when a zarr is a link to another disk
+            raise
+        with _drafting(target) as draft:
+            shutil.copyfile(file, draft)
+            flush(draft)
+        file.unlink()

@@ -6,10 +6,10 @@ has one is finished.
 """
 
 import json
+import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -150,19 +150,21 @@ class Zarr(Layout):
         return as_record(read_provenance(self.path))
 
     def whereabouts(self) -> dict[str, str]:
-        hint = read_json(self.base / self._hint_name)
+        hint = read_json(self.base / self._hint_name) if is_local(self.base) else None
         return hint.get(WHEREABOUTS, {}) if isinstance(hint, dict) else {}
 
     def record_files(self, record: Record) -> dict[str, str]:
-        return {}
+        return {self._hint_name: marks.RECORD} if self.whereabouts() else {}
 
     def stage_record(self, record: Record, timings: Mapping[str, float]) -> dict[str, str]:
+        """Only the hint is left to write. The output is whole without it, so it never fails a run."""
+        if not (self.input_paths and is_local(self.base) and os.access(self.base, os.W_OK)):
+            return {}
+        if size_of(self.base / self._hint_name) and not self.whereabouts():
+            return {}  # a file of the user's
         hint = {"format": record["format"], WHEREABOUTS: self.input_paths}
-        file = self.base / self._hint_name
-        with suppress(OSError):  # the output is whole without it
-            if self.input_paths and is_local(file) and (not file.exists() or self.whereabouts()):
-                write_whole(file, json.dumps(hint, indent=2))
-        return {}
+        write_whole(self.staging / self._hint_name, json.dumps(hint, indent=2))
+        return {self._hint_name: marks.RECORD}
 
 
 class File(Layout):
