@@ -46,6 +46,10 @@ class Params(BaseModel):
     """By release, each default that was not today's; for a newer key, the value that gives that
     release's behaviour. With it, an output of that release still counts as done."""
 
+    def implied(self) -> Mapping[str, Mapping[str, Any]]:
+        """Defaults that these parameters call for in other steps of the recipe, by step."""
+        return {}
+
     @field_validator("*")
     @classmethod
     def _within_the_widest_range(cls, value: Any, info: ValidationInfo) -> Any:

@@ -97,6 +97,8 @@ def load_recipe(
         params = checked(steps[table].params, values[table], where)
         return Stage(table, uses[table], steps[table], params)
 
+    for implied in [stage(table).params.implied() for table in tables]:
+        values = {table: {**implied.get(uses[table], {}), **values[table]} for table in tables}
     return Recipe(name, tuple(map(stage, tables)))
 
 

@@ -20,6 +20,7 @@ from tilegraph.io.storage.paths import replacing
 from tilegraph.region import Region, Triple
 
 FORMAT = 2  # format 1 counted from the corner of the glass, where a slide has bounds
+SCORED = "tilegraph_scored"  # a property of the regions and the hotspot that `segment` writes
 MAX_ANNOTATION_BYTES = 256 << 20
 MAX_VALUES = 30_000_000  # numbers, texts and lists in a file: 10 million vertices, or 2 GB parsed
 _XML_SUFFIXES = (".xml", ".annotations")
@@ -38,6 +39,7 @@ class Annotation:
     title: str | None = None  # its own name
     class_name: str | None = None
     detection: bool = False  # a program found it, as a cell or a tile; nobody drew it
+    scored: bool = False  # `segment` wrote it beside the tissue, and it may take in glass
 
 
 def is_annotations(path: Path | None) -> bool:
@@ -133,11 +135,12 @@ def _annotations(item: Any, nuclei: bool) -> Iterable[Annotation]:
     class_name = str(about.get("name") or ": ".join(about.get("names", ()))) or None
     title = str(properties.get("name") or "") or None
     detection = properties.get("objectType") in ("detection", "cell", "tile")
+    scored = properties.get(SCORED) is True
     with np.errstate(invalid="ignore"):
         shape = shapely.force_2d(shapely.geometry.shape(geometry))
     if not shape.is_empty:
         color = _color(about.get("color", about.get("colorRGB")))
-        yield Annotation(shape, class_name or title, color, title, class_name, detection)
+        yield Annotation(shape, class_name or title, color, title, class_name, detection, scored)
 
 
 def _color(given: Any) -> tuple[int, int, int] | None:

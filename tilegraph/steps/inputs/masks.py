@@ -39,7 +39,8 @@ def open_mask(
     _, height, width = halved_shape(meta.shape, level)
     if is_annotations(file.path):
         assert file.path
-        shapes = [annotation.geometry for annotation in read_annotations(file.path, meta)]
+        found = read_annotations(file.path, meta)
+        shapes = [each.geometry for each in [a for a in found if not a.scored] or found]
         if not lines and not any(shape.area for shape in shapes):
             raise InputError(f"{file.name}: holds only lines or points, and no closed outline")
         drawn = Drawn(shapes, [1] * len(shapes), (1, height, width), 2**level)

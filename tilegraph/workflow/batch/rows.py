@@ -69,12 +69,21 @@ def finished_row(item: Item, result: Result, overrides: dict[str, str]) -> Row:
     return _row(item, overrides) | {
         "status": "ok",
         "output": result.path.name,
-        "figures": {k: v for k, v in summary.items() if not isinstance(v, list | dict)},
+        "figures": _figures(summary),
         "warnings": " ".join(summary.get("warnings", ())),
         "report": has_report,
         "thumbnail": thumbnail(result.path, has_report=has_report),
         "regions": _read_table(result.path / REGIONS) if REGIONS in result.parts else None,
     }
+
+
+def _figures(summary: dict[str, Any]) -> dict[str, Any]:
+    """Those that fit in a cell of a table."""
+    figures = {key: value for key, value in summary.items() if not isinstance(value, list | dict)}
+    if "hotspot" in summary:
+        figures.pop("hotspot", None)
+        figures["hotspot_positive_fraction"] = (summary["hotspot"] or {}).get("positive_fraction")
+    return figures
 
 
 def failed_row(item: Item, error: str, overrides: dict[str, str], previous: Row | None) -> Row:

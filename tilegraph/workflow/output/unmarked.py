@@ -59,9 +59,17 @@ def parts_of_folder(folder: Path) -> list[str]:
     images = {part for parts in _PARTS.values() for part in parts if part.endswith(".zarr")}
     for image in sorted(images):
         if made := _as_part(folder / image):
-            steps = [step.get("use") for step in made.get("parameters", {}).values()]
-            return [part for step in steps for part in _PARTS.get(step, ())]
+            steps = made.get("parameters", {}).values()
+            return [part for step in steps for part in _parts_of_step(step)]
     return []
+
+
+def _parts_of_step(parameters: dict[str, Any]) -> list[str]:
+    parts = list(_PARTS.get(parameters.get("use", ""), ()))
+    if parameters.get("use") == "measure":
+        parts += [".measurements"] if "ring_um" in parameters else []  # 0.1.0 has neither
+        parts += ["regions.csv"] if parameters.get("regions") else []
+    return parts
 
 
 def carries_our_note(file: Path) -> bool:
