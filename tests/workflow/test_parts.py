@@ -107,6 +107,15 @@ def test_frames_of_a_video(tmp_path):
         assert_identical(pixels(out), np.moveaxis(wanted, 3, 0))
 
 
+def test_one_channel_of_a_video(tmp_path):
+    film = noise((3, 32, 48, 3))
+    video = run("convert", film, tmp_path / "a.mp4", axes="tyxc").path
+    out = run("convert", video, tmp_path / "out.mkv", channels="green").path
+    assert_identical(pixels(out), pixels(video)[1:2])
+    odd = run("convert", video, tmp_path / "out.mp4", channels="2,0,1", crop="x=1:,y=3:").path
+    assert tg.open(odd).shape[0] == 3
+
+
 def test_colour_is_kept_only_whole():
     source = open_source(np.dstack([TISSUE, TISSUE[..., 0]]))
     colour = Selection(channels=("0", "1", "2")).of(source).meta

@@ -76,6 +76,14 @@ def test_any_member_of_an_ome_set_gives_the_whole(tmp_path, described_in):
                 open_source(member)
 
 
+def test_a_companion_file_over_plain_tiffs(tmp_path):
+    companion, *members = instruments.ome_set(tmp_path, STACK, "a.companion.ome")
+    for member, plane in zip(members, STACK, strict=True):
+        tifffile.imwrite(member, plane)
+    assert gap(pixels(companion), STACK[None]) == 0
+    assert gap(pixels(members[1]), planes(STACK[1])) == 0
+
+
 def test_lsm_channels_are_not_colour_and_positions_are_scenes(tmp_path):
     stack = noise((2, 2, 2, 3, 20, 30))
     path = instruments.lsm(tmp_path / "a.lsm", stack, ["Red", "Green", "Blue"])

@@ -46,9 +46,10 @@ def _ranges(raster: Raster, pixels: int) -> list[Window]:
     """Of each channel, from all of a raster that has at most so many pixels, or else that many."""
     regions = [Region.of(raster.shape)]
     if regions[0].size > pixels:
-        area = min(_SIDE, raster.shape[1]) * min(_SIDE, raster.shape[2])
+        side = min(_SIDE, math.isqrt(pixels))
+        area = min(side, raster.shape[1]) * min(side, raster.shape[2])
         count = min(max(pixels // area, 1), _MOST_READS)
-        regions = sample_windows(raster.shape, (1, _SIDE, _SIDE), count)
+        regions = sample_windows(raster.shape, (1, side, side), count)
     sample = np.concatenate([raster.read(region) for region in regions], axis=1)
     return [(found.low, found.high) for found in map(value_range, sample)]
 

@@ -20,7 +20,7 @@ _ROOT_UUID = re.compile(r"(<(?:\w+:)?OME\b[^>]*?)\sUUID=([\"']).*?\2")
 _TIFF_HEADS = (b"II*\0", b"II+\0", b"MM\0*", b"MM\0+")
 
 
-def describing_file(file: InputFile, tiff: Any) -> Path | None:
+def _describing_file(file: InputFile, tiff: Any) -> Path | None:
     """The file that holds the OME-XML of this one, which has only pixels; else None."""
     found = _DESCRIBED_BY.search(tiff.ome_metadata or "")
     if not found:
@@ -44,7 +44,7 @@ def leading_file(file: InputFile) -> tuple[InputFile, Path | None]:
         file.open() as handle,
         tifffile.TiffFile(handle, is_lsm=False, is_scanimage=False) as tiff,  # one page will do
     ):
-        path = describing_file(file, tiff)
+        path = _describing_file(file, tiff)
     if path is None:
         return file, None
     with path.open("rb") as handle:

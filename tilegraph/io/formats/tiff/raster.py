@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class Place:
     index: int
     axes: Axes
     indexed: bool
+    companion: Path | None = None
     mark: str = ""  # the fingerprint, which covers any other files that hold its planes
 
 
@@ -173,7 +175,7 @@ def _spans(start: int, stop: int, step: int) -> list[tuple[int, slice, slice]]:
 
 @lru_cache(maxsize=16)
 def _level(place: Place) -> Level:
-    with parsed(place.file) as images:
+    with parsed(place.file, place.companion) as images:
         return Level(place, images[place.index])
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -45,40 +46,47 @@ _WIDEST_STRIP, _LARGEST_STRIP = 8192, 2**21
 def open_tiff(file: InputFile, reading: Reading) -> Source | None:
     """None for a slide whose tiles only OpenSlide knows how to place."""
     lookalikes.refuse_by_name(file)
-    leader, companion = leading_file(file)
-    with parsed(leader) as images:
+    return _open_set(file, *leading_file(file), reading)
+
+
+def open_companion(file: InputFile, reading: Reading) -> Source | None:
+    """The image that a `.companion.ome` file describes, whose TIFFs need not know of it."""
+    member = first_member(file)
+    source = _open_set(file, member, file.path, reading)
+    if source and leading_file(member) != (member, file.path):  # so it is not that member's image
+        source.fingerprint = fingerprint.combined(source.fingerprint, fingerprint.of_file(file))
+    return source
+
+
+def _open_set(
+    named: InputFile, leader: InputFile, companion: Path | None, reading: Reading
+) -> Source | None:
+    """One scene of all that is found by parsing `leader`. `named` is the file that the user gave."""
+    with parsed(leader, companion) as images:
         if _needs_openslide(images):
             return None
         found, largest = scenes_in(images)
         names = (images[index].name for index in found)
-        scenes = Scenes.choose(file.name, names, reading.scene, found.index(largest))
+        scenes = Scenes.choose(named.name, names, reading.scene, found.index(largest))
         warnings = scenes.warnings("the first of the largest")
         if images[0].kind == "mmstack":
             warnings += check_stack_files(leader, images, images[0].parent.ome_metadata)
-        source = _open_scene(
-            leader, images, levels_of(images, found[scenes.chosen], found), reading
-        )
-        members = {file.path, leader.path, *owners_of([images[k] for k in found], leader)}
+        chosen = levels_of(images, found[scenes.chosen], found)
+        source = _open_scene(leader, companion, images, chosen, reading)
+        members = {named.path, leader.path, *owners_of([images[k] for k in found], leader)}
         members |= {companion} if companion else set()
     return replace(
         source,
-        name=file.name,
+        name=named.name,
         meta=replace(source.meta, warnings=source.meta.warnings + warnings),
         scenes=scenes,
         members=tuple(sorted(members, key=str)) if len(members) > 1 else (),
     )
 
 
-def open_companion(file: InputFile, reading: Reading) -> Source | None:
-    """The OME-TIFF set that a `.companion.ome` file describes."""
-    member = first_member(file)
-    source = open_tiff(member, reading)
-    if source is None or file.path not in source.members:
-        raise InputError(f"{file.name}: {member.path.name} does not name it as its description")
-    return replace(source, name=file.name)
-
-
-def _open_scene(file: InputFile, images: list[Any], chosen: list[int], reading: Reading) -> Source:
+def _open_scene(
+    file: InputFile, companion: Path | None, images: list[Any], chosen: list[int], reading: Reading
+) -> Source:
     """The image that `chosen` indexes first, with the levels that follow it."""
     image = images[chosen[0]]
     lookalikes.refuse_by_content(file, image)
@@ -93,7 +101,7 @@ def _open_scene(file: InputFile, images: list[Any], chosen: list[int], reading: 
     check_size(file.name, meta)
     _check_length(file, images)
     reader = f"tifffile ({_KINDS.get(image.kind, _MICROSCOPES.get(image.kind, 'TIFF'))})"
-    place = Place(file, chosen[0], axes, reading.indexed)
+    place = Place(file, chosen[0], axes, reading.indexed, companion)
     level = Level(place, image) if _in_planes(image, axes) else None
     place = replace(place, mark=_fingerprint(file, image, level, meta))
     known: dict[str, Any] = {"fingerprint": place.mark, "made_at": made_at}
@@ -222,7 +230,7 @@ def _strips(place: Place, meta: Meta) -> Bands:
 
 
 def _whole(place: Place, orientation: int, meta: Meta) -> Bands:
-    with parsed(place.file) as images:
+    with parsed(place.file, place.companion) as images:
         image = images[place.index]
         stored = place.axes.arrange(image.asarray(maxworkers=1))
         colour = Colour(place.file.name, image.keyframe, len(stored), indexed=place.indexed)

@@ -6,12 +6,13 @@ import re
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import tifffile
 
 from tilegraph.errors import InputError
-from tilegraph.io.formats.tiff.members import companion_xml, describing_file
+from tilegraph.io.formats.tiff.members import companion_xml
 from tilegraph.io.formats.tiff.positions import check_stack_lengths, is_position, split_positions
 from tilegraph.io.image.channels import NOT_THE_IMAGE
 from tilegraph.io.image.limits import MAX_PAGES
@@ -37,8 +38,10 @@ class _Complaints(logging.Handler):
 
 
 @contextmanager
-def parsed(file: InputFile) -> Iterator[list[Any]]:
-    """Every image and level in the file, each a tifffile series. `file` is a `leading_file`.
+def parsed(file: InputFile, companion: Path | None = None) -> Iterator[list[Any]]:
+    """Every image and level in the file, each a tifffile series.
+
+    `companion` is a file of OME-XML that describes it, over whatever it says itself.
 
     tifffile logs damage and carries on with what is left, which here would be a silent misread.
     """
@@ -50,11 +53,10 @@ def parsed(file: InputFile) -> Iterator[list[Any]]:
         handle = stack.enter_context(file.open())
         # By path, tifffile can find the other files of an OME-TIFF.
         given = file.path if is_local(file.path) else handle
-        tiff = stack.enter_context(tifffile.TiffFile(given))
-        if companion := describing_file(file, tiff):
-            handle.seek(0)
-            xml = companion_xml(companion)
-            tiff = stack.enter_context(tifffile.TiffFile(given, omexml=xml))
+        told: dict[str, Any] = {}
+        if companion:
+            told = {"omexml": companion_xml(companion), "is_shaped": False}
+        tiff = stack.enter_context(tifffile.TiffFile(given, **told))
         _check_planes(file.name, tiff)
         if tiff.is_mmstack:
             check_stack_lengths(file, tiff)
