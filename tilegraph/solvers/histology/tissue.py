@@ -22,6 +22,8 @@ _STREAKY, _VIVID = 0.4, 0.6  # the same for streaky and for vivid ink, over twic
 _NEUTRAL = 2  # padding is grey within so many levels
 _PADDED = 0.95  # and has less than this share of the brightness of glass
 _UNLIT = 16  # as round an eyepiece, where a camera adds its noise
+_FRINGE = 60  # micrometres beside a stroke, where what is paler than the next is taken for pen
+_FAINT_PEN = 0.08  # optical density
 _NUCLEUS = 10  # micrometres
 _BAND, _SETTLING, _ALIKE = 2, 3, 20.0  # pixels, iterations, grey levels
 REFINE_REACH = 2 * _SMOOTHING + _BAND + _SETTLING
@@ -40,21 +42,27 @@ class TissueFinder:
         return max(1, round(self.gap / 2 / self.mpp))
 
     @property
-    def reach(self) -> int:
-        return 2 * _SMOOTHING + 27 * self._radius + 12
+    def _fringe(self) -> int:
+        return round(_FRINGE / max(self.mpp, 8))
 
-    def classify(self, rgb: np.ndarray) -> np.ndarray:
-        """The bits for uint8 (3, y, x)."""
+    @property
+    def reach(self) -> int:
+        return 2 * _SMOOTHING + 27 * self._radius + 12 + self._fringe
+
+    def classify(self, rgb: np.ndarray, pen: np.ndarray) -> np.ndarray:
+        """The bits for uint8 (3, y, x), of which `pen` is already known to be ink."""
         void, radius = self._void(rgb), self._radius
         rgb = np.where(void, np.uint8(np.rint(self.glass.colour)).reshape(3, 1, 1), rgb)
         seen = self.glass.judge(_regularised(rgb).astype(np.uint8))
         size = 2 * radius + 1
         ink = seen.ink | self._strokes(seen) if seen.inky.any() else seen.ink
-        stained = seen.stained & ~ink
+        ink = ink | (pen & ~void)
+        fringe = dilate(pen, self._fringe) & (seen.density < _FAINT_PEN)
+        stained = seen.stained & ~ink & ~fringe
         walls = ndimage.white_tophat(seen.density, size, mode="nearest") > _WALL
         # The edge of a coverslip is a line too, but darker than a wall, and grey.
         grey = ~seen.stained & (seen.density > _GREY_LINE)
-        walls &= ~dilate(ink | grey, 2)
+        walls &= ~dilate(ink | grey, 2) & ~fringe
         broad = dilate(erode((grey | stained) & ~ink, radius), radius)
         solid = erode(dilate(stained | walls | broad, radius), radius)
         planes = {SOLID: solid, STAINED: stained, INK: ink, VOID: void}

@@ -6,11 +6,11 @@ import numpy as np
 
 from tilegraph.engine import Pyramid
 from tilegraph.io.image.raster import Raster
-from tilegraph.io.image.views import Enlarged, Halved
+from tilegraph.io.image.views import Constant, Enlarged, Halved
 from tilegraph.region import Region, Triple
 from tilegraph.solvers.objects.components import runs_of
 
-_BLOCK = 1, 256, 256  # about one tile of a slide's file
+_BLOCK = 256  # pixels; about the side of one tile of a slide's file
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,25 @@ class Tissue:
     glass: tuple[float, float, float]  # the colour of no stain, 0 to 255
     mpp: float  # micrometres per full-resolution pixel, known or assumed
     mpp_known: bool
+    ink: Raster | None = None  # uint8, 1 on pen and other marks; None if the mask was given
+    ink_level: int = 0
 
     def mask_at(self, level: int) -> Raster:
         """The mask on another level."""
-        if level < self.level:
-            return Enlarged(self.mask, 2 ** (self.level - level), self.slide.shape(level))
-        return self.mask if level == self.level else Halved(self.mask_at(level - 1), labels=True)
+        return self._rescaled(self.mask, self.level, level)
+
+    def ink_at(self, level: int) -> Raster:
+        """The marks on another level."""
+        if self.ink is None:
+            return Constant(self.slide.shape(level), 0, np.uint8)
+        return self._rescaled(self.ink, self.ink_level, level)
+
+    def _rescaled(self, mask: Raster, own: int, level: int) -> Raster:
+        if level < own:
+            return Enlarged(mask, 2 ** (own - level), self.slide.shape(level))
+        for _ in range(own, level):
+            mask = Halved(mask, labels=True)
+        return mask
 
     def mm2(self, pixels: int) -> float | None:
         return pixels * self.mpp**2 / 1e6 if self.mpp_known else None
@@ -47,11 +60,14 @@ def full_pixels(region: Region, level: int, shape: Triple) -> np.ndarray:
 def read_where(image: Raster, region: Region, wanted: np.ndarray) -> np.ndarray:
     """The region, decoded only in the blocks where the (y, x) plane `wanted` is set; else white."""
     out = np.full((image.channels, *region.shape), 255, image.dtype)
-    (_, _, left), (_, _, right), side = region.start, region.stop, _BLOCK[2]
-    edges = np.unique([left, *range(left - left % side + side, right, side), right])
-    for row in region.pieces((1, _BLOCK[1], image.shape[2])):
-        needed = np.maximum.reduceat(wanted[row.within(region)[1]].max(0), edges[:-1] - left) > 0
-        for first, stop in edges[runs_of(needed[None])[:, 1:]].tolist():
+    left, right = region.start[2], region.stop[2]
+    next_edge = left - left % _BLOCK + _BLOCK
+    edges = np.unique([left, *range(next_edge, right, _BLOCK), right])
+    for row in region.pieces((1, _BLOCK, image.shape[2])):
+        columns_wanted = wanted[row.within(region)[1]].max(0)
+        blocks_wanted = np.maximum.reduceat(columns_wanted, edges[:-1] - left) > 0
+        # Neighbouring blocks are read together.
+        for first, stop in edges[runs_of(blocks_wanted[None])[:, 1:]].tolist():
             span = Region((*row.start[:2], first), (*row.stop[:2], stop))
             out[:, *span.within(region)] = image.read(span)
     return out

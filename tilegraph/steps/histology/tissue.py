@@ -12,31 +12,25 @@ from tilegraph.engine import Engine, Out, Pyramid, Tile, descend, sample_pixels
 from tilegraph.engine.sizing import Needs
 from tilegraph.io.image import Meta
 from tilegraph.io.image.raster import Raster
-from tilegraph.io.image.views import Mapped
-from tilegraph.region import triple
+from tilegraph.region import Triple
 from tilegraph.solvers.histology.glass import Glass, fit_glass, is_dark_field
 from tilegraph.solvers.histology.tissue import (
-    INK,
     REFINE_REACH,
-    SOLID,
-    STAINED,
-    VOID,
     TissueFinder,
     needed_by_refine,
     refine,
 )
-from tilegraph.solvers.objects.components import AREA, BOTTOM, LEFT, RIGHT, SUMS, TOP
+from tilegraph.solvers.objects.components import AREA
 from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.steps.context import Context
 from tilegraph.steps.histology import brightfield
+from tilegraph.steps.histology.coarse_tissue import LEAST_STAINED, CoarseLevel, keep_pieces
 from tilegraph.steps.histology.found_tissue import Tissue, full_pixels, read_where
 from tilegraph.steps.inputs.masks import open_mask
-from tilegraph.steps.objects.components import Measure, find_components, summing
 
-_SAMPLE, _TILE = 100_000, 1024
+_SAMPLE = 100_000  # pixels from which the glass and the pens are fitted
+_TILE = 1024  # pixels; the levels used here are small, and must still be shared among the workers
 _OVERVIEW = 1024  # pixels; a small image starts finer than `coarse_um`, to show about this many
-_OPEN_HOLE = 0.1  # of the image: the most that a hole may take if the image's edge cuts it
-_STAINED = 0.04  # the least stained share of a piece; fat has little more
 
 
 class TissueParams(Params):
@@ -55,15 +49,13 @@ class TissueParams(Params):
 
 
 def tissue(context: Context, params: TissueParams) -> None:
-    meta, (depth, *sides) = context.meta, context.engine.tile
-    # Its levels are small, and must still be shared among the workers.
-    engine = replace(context.engine, tile=triple([depth, *(min(side, _TILE) for side in sides)]))
+    meta = context.meta
+    engine = _with_small_tiles(context.engine)
     mpp, known = brightfield.pixel_size(context)
     slide = Pyramid(engine, brightfield.as_rgb(context))
-    coarsest = brightfield.level_near(params.coarse_um, mpp)
-    finest = min(brightfield.level_near(params.fine_um, mpp), coarsest)
-    top = min(coarsest, max(slide.level_within(_OVERVIEW), finest + known))
-    colours = engine.map("overview", lambda _, rgb: rgb, [slide.level(top)], Out(np.uint8, 3))
+    coarse, fine = _levels(slide, mpp, known, params)
+
+    colours = engine.map("overview", lambda _, rgb: rgb, [slide.level(coarse)], Out(np.uint8, 3))
     sample = sample_pixels(engine, "sample", colours, _SAMPLE)
     if is_dark_field(sample):
         raise context.refuse(
@@ -71,73 +63,78 @@ def tissue(context: Context, params: TissueParams) -> None:
             + brightfield.OTHER_COMMANDS
         )
     glass = fit_glass(sample, grey=meta.channels == 1)
-    mask: Raster
+
     if params.mask:
         # A given mask is followed more closely than a found one.
-        finest = max(finest - 1, 0) if slide.level_within(4 * _OVERVIEW) else 0
-        given = open_mask(engine, params.mask, meta, finest, lines=False)
-        mask = engine.map(
-            "given", lambda _, block: block, [given], Out(np.uint8), where=given.touches
-        )
+        fine = max(fine - 1, 0) if slide.level_within(4 * _OVERVIEW) else 0
+        mask, ink = _given_mask(engine, params.mask, meta, fine), None
     else:
-        mask = _find(engine, colours, TissueFinder(glass, mpp * 2**top, params.gap_um), params)
-        finer = [slide.level(level) for level in reversed(range(finest, top))]
-        halo = 0, REFINE_REACH, REFINE_REACH
-        mask = descend(engine, "border", partial(_refine, glass), mask, finer, halo=halo)
-        least = min(params.piece_um2 / mpp**2, _STAINED * meta.height * meta.width) / 4**finest
-        whole = find_components(engine, "crumbs", mask, keep=lambda table: table[:, AREA] >= least)
-        mask = whole.paint(engine, "tidy", lambda local: local.ids > 0, Out(np.uint8))
-    found = Tissue(slide, mask, finest, glass.colour, mpp, known)
+        level = CoarseLevel(engine, colours, TissueFinder(glass, mpp * 2**coarse, params.gap_um))
+        bits = level.judge(sample)
+        mask = level.tissue(bits, params.hole_um2, params.piece_um2)
+        ink = level.ink(bits, mask)
+        finer = [slide.level(number) for number in reversed(range(fine, coarse))]
+        least = min(params.piece_um2 / mpp**2, LEAST_STAINED * meta.height * meta.width)
+        mask = _settle_border(engine, mask, finer, glass, least / 4**fine)
 
-    def count(tile: Tile, block: np.ndarray) -> int:
-        return int(full_pixels(tile.write, finest, meta.shape).sum(where=block[0, 0] > 0))
-
-    area = engine.reduce("area", count, [mask], operator.add, where=mask.touches) or 0
+    found = Tissue(slide, mask, fine, glass.colour, mpp, known, ink, coarse)
     context.provide(found)
-    context.summary.update(
-        mpp=round(mpp, 6) if known else None,
-        tissue_fraction=area / (meta.height * meta.width),
-        tissue_mm2=found.mm2(area),
-        glass_color=list(glass.colour),
-    )
-    if not area:
+    _summarise(context, engine, found)
+    if not context.summary["tissue_fraction"]:
         context.warn("The mask marks no tissue." if params.mask else "No tissue was found.")
 
 
-def _find(engine: Engine, colours: Raster, finder: TissueFinder, params: TissueParams) -> Raster:
-    halo, pixel, (_, height, width) = (0, finder.reach, finder.reach), finder.mpp**2, colours.shape
-    bytes_ = Out(np.uint8)
-    bits = engine.map(
-        "classify", lambda _, rgb: finder.classify(rgb[:, 0])[None], [colours], bytes_, halo=halo
+def _with_small_tiles(engine: Engine) -> Engine:
+    depth, height, width = engine.tile
+    return replace(engine, tile=(depth, min(height, _TILE), min(width, _TILE)))
+
+
+def _levels(slide: Pyramid, mpp: float, known: bool, params: TissueParams) -> tuple[int, int]:
+    """The level on which tissue is found, and the one on which its border ends."""
+    coarsest = brightfield.level_near(params.coarse_um, mpp)
+    fine = min(brightfield.level_near(params.fine_um, mpp), coarsest)
+    # An image with no pixel size may itself be an overview, so it is shrunk no more than it must be.
+    finest_start = fine + 1 if known else fine
+    return min(coarsest, max(slide.level_within(_OVERVIEW), finest_start)), fine
+
+
+def _given_mask(engine: Engine, file: InputFile, meta: Meta, level: int) -> Raster:
+    given = open_mask(engine, file, meta, level, lines=False)
+    return engine.map("given", lambda _, block: block, [given], Out(np.uint8), where=given.touches)
+
+
+def _settle_border(
+    engine: Engine, mask: Raster, finer: list[Raster], glass: Glass, least: float
+) -> Raster:
+    """The mask on the last of the `finer` levels, without crumbs of under `least` pixels."""
+    halo = 0, REFINE_REACH, REFINE_REACH
+    mask = descend(engine, "border", partial(_refine, glass), mask, finer, halo=halo)
+    return keep_pieces(engine, "crumbs", mask, lambda table: table[:, AREA] >= least)
+
+
+def _summarise(context: Context, engine: Engine, found: Tissue) -> None:
+    shape = context.meta.shape
+    pixels = math.prod(shape)
+    area = _area(engine, "area", found.mask, found.level, shape)
+    inked = _area(engine, "ink", found.ink, found.ink_level, shape) if found.ink else None
+    context.summary.update(
+        mpp=round(found.mpp, 6) if found.mpp_known else None,
+        tissue_fraction=area / pixels,
+        tissue_mm2=found.mm2(area),
+        ink_fraction=None if inked is None else inked / pixels,
+        ink_mm2=None if inked is None else found.mm2(inked),
+        glass_color=list(found.glass),
     )
 
-    def counting(bit: int) -> Measure:
-        return summing(lambda region: bits.read(region) & bit > 0)
 
-    def is_hole(table: np.ndarray) -> np.ndarray:
-        cut = (table[:, [TOP, LEFT, BOTTOM, RIGHT]] == (0, 0, height, width)).any(1)
-        area, ink = table[:, AREA], table[:, SUMS]
-        small = (area * pixel <= params.hole_um2) & ~(cut & (area > _OPEN_HOLE * height * width))
-        return small & (ink * pixel < params.hole_um2 / 10)
+def _area(engine: Engine, name: str, mask: Raster, level: int, shape: Triple) -> int:
+    """Of a mask on a pyramid level, in full-resolution pixels."""
+    count = partial(_count_pixels, level, shape)
+    return engine.reduce(name, count, [mask], operator.add, where=mask.touches) or 0
 
-    gaps = Mapped(bits, lambda block: block & SOLID == 0)
-    holes = find_components(engine, "holes", gaps, counting(INK | VOID), is_hole)
-    filled = holes.paint(engine, "fill", lambda local: local.ids > 0, bytes_)
-    candidates = engine.map(
-        "candidates",
-        lambda _, block, hole: finder.candidates((block | hole * np.uint8(SOLID))[0, 0])[None],
-        [bits, filled],
-        bytes_,
-        halo=halo,
-        where=lambda region: bits.touches(region) or filled.touches(region),
-    )
-    least = min(params.piece_um2 / pixel, _STAINED * height * width)
 
-    def is_tissue(table: np.ndarray) -> np.ndarray:
-        return table[:, SUMS] >= np.maximum(_STAINED * table[:, AREA], least)
-
-    pieces = find_components(engine, "pieces", candidates, counting(STAINED), is_tissue)
-    return pieces.paint(engine, "keep", lambda local: local.ids > 0, bytes_)
+def _count_pixels(level: int, shape: Triple, tile: Tile, mask: np.ndarray) -> int:
+    return int(full_pixels(tile.write, level, shape).sum(where=mask[0, 0] > 0))
 
 
 def _refine(glass: Glass, tile: Tile, carried: np.ndarray, image: Raster) -> np.ndarray:
