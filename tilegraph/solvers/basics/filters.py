@@ -79,8 +79,9 @@ def disc(radius: int) -> np.ndarray:
 def dilate(mask: np.ndarray, radius: int) -> np.ndarray:
     """By a disc, as a union of rows; nothing lies beyond the plane."""
     out, rows, width = mask.copy(), mask.copy(), 0
+    half_widths = disc(radius).sum(1) // 2
     for dy in range(radius, -1, -1):
-        while width < disc(radius)[radius + dy].sum() // 2:
+        while width < half_widths[radius + dy]:
             width += 1
             rows[:, width:] |= mask[:, :-width]
             rows[:, :-width] |= mask[:, width:]

@@ -68,7 +68,7 @@ class Pen:
         if not tissue.size:
             return cls(hue, (1, 1, 1), _FAINT)
         # Part of the sample is pen over tissue. It is dense, and then it stands out.
-        clean = tissue.sum(0) <= np.quantile(tissue.sum(0), 0.8)
+        clean = tissue.sum(0) <= np.quantile(tissue.sum(0), 0.6)
         for _ in range(_REFITS):
             moments = tissue[:, clean] @ tissue[:, clean].T / clean.sum() + _NOISE**2 * np.eye(3)
             weights = np.linalg.solve(moments, direction)
@@ -131,7 +131,8 @@ class PenFinder:
             usual = np.median(hues[:, tissue], 1)
             found = [h for h in found if not _is_stain(h) or _distance(usual, h) > _DISTINCT]
         for hue in found:
-            tissue &= ~_is_pure(hues, density, hue)
+            strong = (density > _STRONG) & (_distance(hues, hue) < _SAME_HUE)
+            tissue &= ~strong & ~_is_pure(hues, density, hue)
         channels = densities(sample[:, tissue], self.glass).astype(float)
         return [Pen.against(hue, channels) for hue in found]
 
@@ -148,8 +149,7 @@ class PenFinder:
             if _is_foreign(np.array(pen.hue)):  # so its faintest streaks can be followed too
                 trace |= (density > _FAINT / 2) & (_distance(hues, pen.hue) < _SAME_HUE)
             else:
-                half_width = self._pixels(_WIDEST_STROKE_UM / 2)
-                trace &= ~dilate(erode(trace, half_width), 2 * half_width)
+                trace &= ~_broad(trace, self._pixels(_WIDEST_STROKE_UM / 2))
             possible |= trace
             sure |= trace & ((amount > 1.5 * pen.least) | pure)
         gap = self._pixels(_STREAK_GAP_UM)
@@ -206,6 +206,12 @@ def _is_eosin(hues: np.ndarray) -> np.ndarray:
     """Colloid and serum are as smooth as pen, so pink is never taken for it."""
     red, blue = hues
     return (red < 0.22) & (blue < 0.37)
+
+
+def _broad(mask: np.ndarray, radius: int) -> np.ndarray:
+    """The parts of a mask that hold a disc of this radius, and as far again round them."""
+    middles = erode(mask, radius)
+    return dilate(middles, 2 * radius) if middles.any() else middles
 
 
 def _roughness(density: np.ndarray) -> np.ndarray:
