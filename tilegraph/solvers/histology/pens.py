@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from tilegraph.solvers.basics.filters import dilate, erode
-from tilegraph.solvers.histology.stains import Colour, densities
+from tilegraph.solvers.histology.stains import HAEMATOXYLIN, Colour, densities
 
 TRACE, SURE = 1, 2  # the bits of `PenFinder.traces`
 
@@ -44,6 +44,7 @@ _GREY = 1 / 3, 1 / 3
 _OUTLIER = 3.5  # deviations
 _REFITS = 3
 _NOISE = 0.004  # optical density; keeps the filter from trusting differences that JPEG has lost
+_NUCLEI = 0.06  # optical density of haematoxylin that is allowed for, however little the sample has
 _STREAK_GAP_UM = 75  # half the widest gap between the streaks of one stroke
 _MOST_PENS = 6
 _FINEST_UM = 8
@@ -69,8 +70,9 @@ class Pen:
             return cls(hue, (1, 1, 1), _FAINT)
         # Part of the sample is pen over tissue. It is dense, and then it stands out.
         clean = tissue.sum(0) <= np.quantile(tissue.sum(0), 0.6)
+        expected = _NOISE**2 * np.eye(3) + _NUCLEI**2 * np.outer(HAEMATOXYLIN, HAEMATOXYLIN)
         for _ in range(_REFITS):
-            moments = tissue[:, clean] @ tissue[:, clean].T / clean.sum() + _NOISE**2 * np.eye(3)
+            moments = tissue[:, clean] @ tissue[:, clean].T / clean.sum() + expected
             weights = np.linalg.solve(moments, direction)
             weights /= weights @ direction
             spread = float(np.sqrt(weights @ moments @ weights))
@@ -131,27 +133,27 @@ class PenFinder:
             usual = np.median(hues[:, tissue], 1)
             found = [h for h in found if not _is_stain(h) or _distance(usual, h) > _DISTINCT]
         for hue in found:
-            strong = (density > _STRONG) & (_distance(hues, hue) < _SAME_HUE)
-            tissue &= ~strong & ~_is_pure(hues, density, hue)
+            least = 0 if _is_foreign(np.array(hue)) else _STRONG  # paler may be tissue of that hue
+            tissue &= (density < least) | (_distance(hues, hue) > _SAME_HUE)
         channels = densities(sample[:, tissue], self.glass).astype(float)
         return [Pen.against(hue, channels) for hue in found]
 
     def traces(self, rgb: np.ndarray, pens: list[Pen]) -> np.ndarray:
-        """The bits TRACE, where a stroke may be, and SURE, where the pen is beyond doubt."""
+        """The bits TRACE, where a stroke may be, and SURE, where the pen's own hue shows."""
         hues, density = _hues(rgb, self.glass)
         channels = densities(rgb, self.glass)
         possible = np.zeros(density.shape, bool)
         sure = np.zeros(density.shape, bool)
         for pen in pens:
-            amount = _box_mean(pen.amount(channels), 3)
-            pure = _is_pure(hues, density, pen.hue)
-            trace = (amount > pen.least) | pure
+            distance = _distance(hues, pen.hue)
+            trace = _box_mean(pen.amount(channels), 3) > pen.least
+            trace &= ~_broad(trace, self._pixels(_WIDEST_STROKE_UM / 2))
             if _is_foreign(np.array(pen.hue)):  # so its faintest streaks can be followed too
-                trace |= (density > _FAINT / 2) & (_distance(hues, pen.hue) < _SAME_HUE)
+                trace |= (distance < _SAME_HUE) & (density > _FAINT / 2)
+                sure |= trace & (distance < 2 * _SAME_HUE) & (density > 2 * _FAINT)
             else:
-                trace &= ~_broad(trace, self._pixels(_WIDEST_STROKE_UM / 2))
+                sure |= trace & (distance < _SAME_HUE) & (density > _STRONG)
             possible |= trace
-            sure |= trace & ((amount > 1.5 * pen.least) | pure)
         gap = self._pixels(_STREAK_GAP_UM)
         bridged = erode(dilate(possible, gap + 1), gap)
         return np.uint8(TRACE) * bridged | np.uint8(SURE) * erode(sure, 1)
@@ -194,12 +196,6 @@ def _is_purple(hues: np.ndarray) -> np.ndarray:
 def _is_stain(hue: Hue) -> bool:
     """Whether dense tissue could have this hue."""
     return not _is_foreign(np.array(hue)) and bool(_distance(np.array(hue), _GREY) > _SAME_HUE)
-
-
-def _is_pure(hues: np.ndarray, density: np.ndarray, hue: Hue) -> np.ndarray:
-    """Of a pen's own hue, and denser than tissue of that hue is."""
-    least = 2 * _FAINT if _is_foreign(np.array(hue)) else _HEAVY
-    return (density > least) & (_distance(hues, hue) < _SAME_HUE)
 
 
 def _is_eosin(hues: np.ndarray) -> np.ndarray:
