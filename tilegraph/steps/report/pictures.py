@@ -20,7 +20,8 @@ from tilegraph.steps.scoring.scores import Grades
 Layers = tuple[str, str]  # a photograph, and what is laid over it
 
 _TISSUE_BORDER = len(CLASSES)  # in the overview's palette, after the classes
-_OVERVIEW_OPACITY = 0, 45, 200, 220, 255  # of each entry of that palette, from 0 to 255
+INK = LabelClass("Pen and other marks", (255, 170, 0))  # next in that palette
+_OVERVIEW_OPACITY = 0, 45, 200, 220, 255, 150  # of each entry of that palette, from 0 to 255
 # The classes' own blue would not show on haematoxylin.
 _NUCLEUS_LINE = LabelClass("Nucleus", (255, 235, 0))
 _NEGATIVE_LINE = LabelClass(GRADE_CLASSES[0].name, (0, 215, 255))
@@ -30,12 +31,13 @@ _JPEG_QUALITY = 88
 _LONGEST_BAR = 0.25  # of the picture's width
 
 
-def overview(slide: Raster, classes: Raster, plane: int) -> Layers:
+def overview(slide: Raster, classes: Raster, ink: Raster, plane: int) -> Layers:
     """A whole plane of one coarse level, tinted by class."""
     whole = Region((plane, 0, 0), (plane + 1, *slide.shape[1:]))
     tints = classes.read(whole)[0, 0]
     tints[_rims(tints > 0)] = _TISSUE_BORDER
-    palette = [*CLASSES.values(), CLASSES[TISSUE]]
+    tints[(ink.read(whole)[0, 0] > 0) & (tints == 0)] = _TISSUE_BORDER + 1
+    palette = [*CLASSES.values(), CLASSES[TISSUE], INK]
     return _photo(slide.read(whole)), _overlay(tints, palette, _OVERVIEW_OPACITY)
 
 

@@ -64,7 +64,7 @@ def report(context: Context, params: ReportParams) -> None:
         whole=_view(Region.of(meta.shape), outlines, meta, measured) | {"layers": overview},
         hotspot=hotspot,
         crops=crops,
-        legends=_legends(measured, painter),
+        legends=_legends(measured, painter, inked=bool(context.summary.get("ink_fraction"))),
         density=maps.density(mpp_known=tissue.mpp_known) if maps else None,
         fraction=maps.positive_fraction() if maps and scorer.graded else None,
         histogram=charts.dab_histogram(measured.counts.by_dab, thresholds),
@@ -96,7 +96,8 @@ def _draw(
 ) -> list[pictures.Layers]:
     """The overview and then each crop, drawn by the workers."""
     level = tissue.slide.level_within(_OVERVIEW)
-    overview = partial(pictures.overview, tissue.slide.level(level), measured.classes.levels[level])
+    rasters = tissue.slide.level(level), measured.classes.levels[level], tissue.ink_at(level)
+    overview = partial(pictures.overview, *rasters)
 
     def draw(place: Region | None) -> pictures.Layers:
         if place is None:
@@ -106,12 +107,14 @@ def _draw(
     return list(context.engine.each("pictures", draw, [None, *places]))
 
 
-def _legends(measured: Measured, painter: pictures.CropPainter) -> dict[str, list[LabelClass]]:
+def _legends(
+    measured: Measured, painter: pictures.CropPainter, *, inked: bool
+) -> dict[str, list[LabelClass]]:
     graded = measured.scorer.graded
     nuclei = [GRADE_CLASSES[0], CLASSES[POSITIVE]] if graded else [CLASSES[NUCLEUS]]
     regions = measured.scorer.regions.classes if measured.scorer.regions else []
     return {
-        "overview": [CLASSES[TISSUE], *nuclei],
+        "overview": [CLASSES[TISSUE], *nuclei, *[pictures.INK] * inked],
         "crops": painter.legend,
         "outlines": [*[HOTSPOT] * bool(measured.spread.hotspot), *regions],
     }
