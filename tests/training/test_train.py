@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 import shapely
+import tifffile
 from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
@@ -14,6 +15,7 @@ torch = pytest.importorskip("torch", reason="needs the extra `train`")
 
 import tilegraph as tg
 from tests.running import run
+from tests.steps.fluorescence.fields import exposure, lattice
 from tests.steps.histology.slides import RADIUS, layout, slide
 from tilegraph.cli import cli
 from tilegraph.solvers.histology.network import shipped_network
@@ -22,7 +24,7 @@ from tilegraph.solvers.objects.flows import follow_flows, stored_field
 from tilegraph.training import loop, shipped
 from tilegraph.training.examples import split_mask
 from tilegraph.training.fine_tuning import fine_tune
-from tilegraph.training.labelled import read_labelled
+from tilegraph.training.labelled import Stated, read_labelled
 from tilegraph.training.model import from_onnx, to_onnx
 from tilegraph.training.scores import score
 from tilegraph.training.targets import targets_of
@@ -56,6 +58,24 @@ def lab(tmp_path):
 def train(lab, *options):
     paths = (str(lab / name) for name in ("images", "labels", "mine.onnx"))
     return CliRunner().invoke(cli, ["train", *paths, *options], catch_exceptions=False)
+
+
+def test_training_on_fluorescent_volumes_gives_a_model_for_them(tmp_path):
+    truth = lattice((8, 40, 60), 14, aspect=2.5)
+    for folder, volume in (("images", exposure(truth)), ("labels", truth.astype(np.uint16))):
+        (tmp_path / folder).mkdir()
+        for name in "ab":
+            tifffile.imwrite(tmp_path / f"{folder}/{name}.tif", volume, metadata={"axes": "ZYX"})
+    sizes = "--mpp", "0.8", "--slice-um", "2"
+    record = json.loads(train(tmp_path, *sizes, "--steps", "60", "--json").stdout)
+    assert record["after"]["aji"] > max(record["before"]["aji"], 0.8)
+    model = tmp_path / "mine.onnx"
+    result = run(
+        "slide", tmp_path / "images/b.tif", tmp_path / "out", mpp=0.8, slice_um=2, model=model
+    )
+    assert result.summary["nuclei"] == truth.max()
+    with pytest.raises(tg.InputError, match=r"float32 \(1, 3, height, width\)"):
+        run("slide", slide(), tmp_path / "brightfield", mpp=0.5, model=model)
 
 
 def test_training_learns_a_labs_labels_and_segment_takes_the_model(lab):
@@ -109,14 +129,14 @@ def test_each_kind_of_labels_gives_the_same_nuclei(lab, kind):
         if kind == "area":
             features.append(feature(shapely.box(10, 20, 170, 150)))
         (lab / "labels/a.geojson").write_text(json.dumps(features))
-    (area,) = read_labelled(lab / "images", lab / "labels", 0.5)
+    (area,) = read_labelled(lab / "images", lab / "labels", Stated(0.5))
     assert score(IDS[20:150, 10:170] if kind == "area" else IDS, area.labels).panoptic > 0.97
 
 
 @pytest.mark.parametrize(
     ("labels", "message"),
     [
-        (np.zeros((9, 9), np.uint8), r"b\.png: .* 9 x 9, not one of 192 x 160"),
+        (np.zeros((9, 9), np.uint8), r"b\.png: .* 9 x 9, not 1 of 192 x 160"),
         (np.zeros(SHAPE, np.uint8), "needs nuclei in two images"),
         (np.ones(SHAPE, np.uint8), r"b\.png: has no background"),
     ],

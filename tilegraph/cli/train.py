@@ -29,6 +29,12 @@ class TrainOptions(Params):
     mpp: float | None = Field(
         None, gt=0, le=100, description="Micrometres per pixel, over the files' own."
     )
+    slice_um: float | None = Field(
+        None, gt=0, le=1000, description="Micrometres between slices, over the files' own."
+    )
+    nuclear_channel: str | None = Field(
+        None, description="Fluorescence: the channel of the nuclei, by name or index."
+    )
     steps: int = Field(
         4000, ge=1, le=10_000_000, description="Steps of training, on eight patches each."
     )

@@ -12,30 +12,27 @@ from typing import Any
 import numpy as np
 
 from tilegraph._version import __version__
-from tilegraph.engine import Engine
 from tilegraph.engine.progress import Watcher
 from tilegraph.errors import InputError
-from tilegraph.io.image import Image, Meta
-from tilegraph.io.image.raster import ArrayRaster
 from tilegraph.io.storage.paths import write_whole
+from tilegraph.solvers.fluorescence.brightness import network_input
+from tilegraph.solvers.fluorescence.finder import shipped_network as fluorescence_network
 from tilegraph.solvers.histology.network import shipped_network
 from tilegraph.solvers.networks import Network
-from tilegraph.solvers.objects.components import AREA, Objects
-from tilegraph.steps.context import Context, Findings
-from tilegraph.steps.histology.found_nuclei import Nuclei
-from tilegraph.training import staining
+from tilegraph.training import glowing, staining
 from tilegraph.training.examples import Example, Patch, brightfield_example, cut_patch
-from tilegraph.training.labelled import Labelled, read_labelled
+from tilegraph.training.labelled import Labelled, Stated, read_labelled
 from tilegraph.training.loop import Checkpoint, Schedule, fit
 from tilegraph.training.model import from_onnx, to_onnx
 from tilegraph.training.scores import mean_scores, score
-from tilegraph.workflow.recipe import load_recipe
+from tilegraph.training.segmenting import segment
 
 log = logging.getLogger("tilegraph")
 _RECORD = "tilegraph_training"  # the key, in a model's metadata, of what it was made from
 _RATE = 0.004  # under half that of the shipped weights, so that they are adjusted and not replaced
 _KEPT_BACK = 5  # one image in this many is scored, and not trained on
 _SIDE = 96  # pixels of a patch
+_GAIN = 2  # fluorescence is made up to this much brighter or dimmer
 _ZOOM = _STRETCH = 1.25  # a lab's later slides are much like its labelled ones
 
 
@@ -46,15 +43,17 @@ def fine_tune(
     *,
     steps: int,
     mpp: float | None = None,
+    slice_um: float | None = None,
+    nuclear_channel: str | None = None,
     overwrite: bool = False,
     watch: Watcher | None = None,
 ) -> dict[str, Any]:
     """Write a model for `segment --model`. Returns its record, with the scores before and after.
 
-    `mpp` is the images' pixel size in micrometres. Interrupted training resumes, and a model that
-    is already there from the same data and steps is left as it is.
+    `mpp` and `slice_um` are the images' pixel size and slice spacing in micrometres. Interrupted
+    training resumes, and a model that is already there from the same data and steps is left as it is.
     """
-    areas = read_labelled(images, labels, mpp)
+    areas = read_labelled(images, labels, Stated(mpp, slice_um, nuclear_channel))
     taught, kept_back = _split(areas, labels)
     key = _fingerprint(areas, steps)
     if out.exists():
@@ -75,15 +74,16 @@ def fine_tune(
         len(_names(taught)),
         ", ".join(_names(kept_back)),
     )
-    before = _scores(kept_back, shipped_network().content)
+    shipped = fluorescence_network() if areas[0].fluorescence else shipped_network()
+    before = _scores(kept_back, shipped.content)
     log.info("Before training, their AJI is %.3f.", before["aji"])
-    network = from_onnx(shipped_network().content)
-    examples = [brightfield_example(a.rgb, a.labels, a.joined, a.mpp) for a in taught]
+    network = from_onnx(shipped.content)
+    examples = [example for area in taught for example in _examples(area)]
     fit(network, partial(_draw, examples), Schedule(steps, _RATE), checkpoint, watch)
     record = {
         "key": key,
         "tilegraph": __version__,
-        "started_from": shipped_network().digest[:32],
+        "started_from": shipped.digest[:32],
         "steps": steps,
         "trained_on": _names(taught),
         "kept_back": _names(kept_back),
@@ -116,8 +116,8 @@ def _split(areas: list[Labelled], folder: Path) -> tuple[list[Labelled], list[La
 def _fingerprint(areas: list[Labelled], steps: int) -> str:
     digest = hashlib.sha256(str(steps).encode())
     for area in areas:
-        digest.update(repr((area.name, area.mpp, area.labels.shape)).encode())
-        digest.update(area.rgb.tobytes())
+        digest.update(repr((area.name, area.mpp, area.slice_um, area.labels.shape)).encode())
+        digest.update(area.pixels.tobytes())
         digest.update(area.labels.tobytes())
     return digest.hexdigest()[:32]
 
@@ -140,11 +140,25 @@ def _check_writable(out: Path) -> None:
         raise InputError(f"{out}: cannot be written: {error.strerror or error}") from error
 
 
+def _examples(area: Labelled) -> list[Example]:
+    if not area.fluorescence:
+        return [brightfield_example(area.pixels, area.labels, area.joined, area.mpp)]
+    if not area.labels.any():
+        return []  # with no nucleus, it has no scale
+    labels = area.labels.reshape(area.pixels.shape)
+    aspect = (area.slice_um or area.mpp) / area.mpp
+    diameter = glowing.typical_diameter(labels, aspect)
+    return glowing.examples_of(area.pixels, labels, diameter, aspect)
+
+
 def _draw(examples: list[Example], random: np.random.Generator) -> Patch:
     sizes = np.array([example.labels.size / example.zoom**2 for example in examples])
     example = examples[random.choice(len(examples), p=sizes / sizes.sum())]
     patch = cut_patch(example, _SIDE, random, _ZOOM, _STRETCH)
-    patch.signal = np.log1p(staining.restain_lightly(patch, random))
+    if len(patch.signal) == 1:
+        patch.signal = network_input(patch.signal * np.float32(_GAIN ** random.uniform(-1, 1)))
+    else:
+        patch.signal = np.log1p(staining.restain_lightly(patch, random))
     return patch
 
 
@@ -152,22 +166,5 @@ def _scores(areas: list[Labelled], model: bytes) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "model.onnx")
         file.write_bytes(model)
-        scores = mean_scores([score(area.labels, _segment(area, file)) for area in areas])
+        scores = mean_scores([score(area.labels, segment(area, file)) for area in areas])
     return {name: round(value, 4) for name, value in asdict(scores).items()}
-
-
-def _segment(area: Labelled, model: Path) -> np.ndarray:
-    """The nuclei that `segment --model` finds, from its own steps run in memory."""
-    meta = Meta(*area.labels.shape, area.rgb.dtype, 3, rgb=True, mpp=(area.mpp, area.mpp))
-    image = Image(meta, (ArrayRaster(area.rgb[:, None]),))
-    findings = Findings(area.name)
-    for stage in load_recipe("slide", {"nuclei.model": model}).stages:
-        context = Context(Engine().scoped(stage.name), image, findings)
-        stage.step.run(context, stage.params)
-        if stage.use == "nuclei":
-            break
-    nuclei = context.require(Nuclei, "nuclei")
-    assert nuclei.marks is not None  # a coarser image was refused when it was read
-    found = Objects.of(nuclei.marks.read_all()[0, 0])
-    large = found.table()[:, AREA] >= nuclei.least_area
-    return found.paint(np.arange(1, found.count + 1) * large)

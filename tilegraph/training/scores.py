@@ -44,6 +44,15 @@ def score(truth: np.ndarray, found: np.ndarray) -> Scores:
     )
 
 
+def f1_score(truth: np.ndarray, found: np.ndarray) -> float:
+    """The F1 of finding objects. One is found if it shares over half of its union with a match."""
+    overlap = _overlaps(truth, found)
+    union = overlap.sum(1, keepdims=True) + overlap.sum(0) - overlap
+    matches = np.count_nonzero(2 * overlap[1:, 1:] > union[1:, 1:])
+    objects = sum(overlap.shape) - 2
+    return 2 * matches / objects if objects else 1.0
+
+
 def mean_scores(scores: list[Scores]) -> Scores:
     return Scores(*np.mean([astuple(one) for one in scores], 0).tolist())
 

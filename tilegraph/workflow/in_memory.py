@@ -14,12 +14,19 @@ from tilegraph.workflow.plan import needs_of, stack_of
 from tilegraph.workflow.recipe import load_recipe
 
 
-def solve_whole(recipe: str, image: Image, **settings: Any) -> tuple[Image, Findings]:
-    engine, findings = Engine(stack=stack_of(image.meta)), Findings()
-    for stage in load_recipe(recipe, settings).stages:
+def solve_whole(
+    recipe: str, image: Image, until: str | None = None, **settings: Any
+) -> tuple[Image, Findings]:
+    """Run a recipe's steps, or those up to and including the step `until`."""
+    stages = load_recipe(recipe, settings).stages
+    engine = Engine(stack=stack_of(image.meta))
+    findings = Findings(parameters={stage.name: stage.recorded() for stage in stages})
+    for stage in stages:
         needs_of(stage, image.meta, findings.input_name)
         context = Context(engine.scoped(stage.name), image, findings)
         image = run_step(stage.step, stage.params, context) or image
+        if stage.use == until:
+            break
     return image, findings
 
 

@@ -98,15 +98,15 @@ def test_deep_float_and_grey_slides_work(convert):
     assert overlap(found(convert(slide())), layout()[0]) > 0.95
 
 
-def test_fluorescence_and_volumes_name_the_command_that_fits(tmp_path):
+def test_what_cannot_be_a_brightfield_slide_is_refused_as_one(tmp_path):
     glowing = (layout()[1] > 0)[..., None] * np.uint8([0, 20, 200]) + np.uint8(8)
-    for image, axes in [
-        (glowing, "yxc"),
-        (np.stack([glowing] * 2), "zyxc"),
-        (np.zeros((5, 9, 9)), "cyx"),
+    for image, axes, stain in [
+        (glowing, "yxc", "he"),
+        (np.stack([slide()] * 2), "zyxc", "auto"),
+        (np.zeros((5, 9, 9)), "cyx", "ihc"),
     ]:
         with pytest.raises(InputError, match="tilegraph kmeans"):
-            run("slide", image, tmp_path / "out", axes=axes)
+            run("slide", image, tmp_path / "out", axes=axes, stain=stain)
         assert not (tmp_path / "out").exists()
 
 

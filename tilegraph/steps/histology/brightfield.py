@@ -15,16 +15,20 @@ from tilegraph.steps.inputs.scaling import white_of
 ASSUMED_MPP = 0.5  # a 20x scan
 _PLAUSIBLE = 0.05, 100.0
 _COLOURS = "red", "green", "blue"
-OTHER_COMMANDS = "Try `tilegraph kmeans`, or `tilegraph propagate` with a few scribbles."
+AS_FLUORESCENCE = (
+    "If it is fluorescence, give --stain fluorescence, which needs the network finder. "
+    "Otherwise try `tilegraph kmeans`, or `tilegraph propagate` with a few scribbles."
+)
 
 
 def check_brightfield(meta: Meta) -> None:
     if meta.shape[0] > 1:
-        raise InputError(f"has {meta.shape[0]} planes; a slide has one. {OTHER_COMMANDS}")
+        raise InputError(
+            f"has {meta.shape[0]} planes; a brightfield slide has one. {AS_FLUORESCENCE}"
+        )
     if meta.channels not in (1, 3):
         raise InputError(
-            f"has {meta.channels} channels; `segment` needs brightfield RGB, not fluorescence. "
-            + OTHER_COMMANDS
+            f"has {meta.channels} channels; a brightfield slide is RGB or grey. {AS_FLUORESCENCE}"
         )
 
 

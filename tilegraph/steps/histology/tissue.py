@@ -10,8 +10,10 @@ from pydantic import Field
 
 from tilegraph.engine import Engine, Out, Pyramid, Tile, descend, sample_pixels
 from tilegraph.engine.sizing import Needs
+from tilegraph.errors import InputError
 from tilegraph.io.image import Meta
 from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.views import Constant, OnePlane
 from tilegraph.region import Triple
 from tilegraph.solvers.histology.glass import Glass, fit_glass, is_dark_field
 from tilegraph.solvers.histology.tissue import (
@@ -23,6 +25,8 @@ from tilegraph.solvers.histology.tissue import (
 from tilegraph.solvers.objects.components import AREA
 from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.steps.context import Context
+from tilegraph.steps.fluorescence.channels import Channels
+from tilegraph.steps.fluorescence.recognition import asked_for, recognise
 from tilegraph.steps.histology import brightfield
 from tilegraph.steps.histology.coarse_tissue import LEAST_STAINED, CoarseLevel, keep_pieces
 from tilegraph.steps.histology.found_tissue import Tissue, full_pixels, read_where
@@ -49,8 +53,26 @@ class TissueParams(Params):
 
 
 def tissue(context: Context, params: TissueParams) -> None:
-    meta = context.meta
     engine = _with_small_tiles(context.engine)
+    found = None
+    channels = recognise(context)
+    if not channels:
+        found = _on_glass(context, engine, params)
+    if not found:
+        found = _whole_field(context, engine, channels or Channels.of(context), params)
+    context.provide(found)
+    _summarise(context, engine, found)
+    if not context.summary["tissue_fraction"]:
+        context.warn("The mask marks no tissue." if params.mask else "No tissue was found.")
+
+
+def _on_glass(context: Context, engine: Engine, params: TissueParams) -> Tissue | None:
+    """The tissue of a brightfield slide; None if its overview turns out to be fluorescence."""
+    meta = context.meta
+    try:
+        brightfield.check_brightfield(meta)
+    except InputError as error:
+        raise context.refuse(str(error)) from error
     mpp, known = brightfield.pixel_size(context)
     slide = Pyramid(engine, brightfield.as_rgb(context))
     coarse, fine = _levels(slide, mpp, known, params)
@@ -58,15 +80,13 @@ def tissue(context: Context, params: TissueParams) -> None:
     colours = engine.map("overview", lambda _, rgb: rgb, [slide.level(coarse)], Out(np.uint8, 3))
     sample = sample_pixels(engine, "sample", colours, _SAMPLE)
     if is_dark_field(sample):
-        raise context.refuse(
-            "has a dark background, as fluorescence does; `segment` needs brightfield. "
-            + brightfield.OTHER_COMMANDS
-        )
+        if asked_for(context) == "brightfield":
+            raise context.refuse(f"has a dark background. {brightfield.AS_FLUORESCENCE}")
+        return None
     glass = fit_glass(sample, grey=meta.channels == 1)
 
     if params.mask:
-        # A given mask is followed more closely than a found one.
-        fine = max(fine - 1, 0) if slide.level_within(4 * _OVERVIEW) else 0
+        fine = _level_of_given_mask(slide, fine)
         mask, ink = _given_mask(engine, params.mask, meta, fine), None
     else:
         level = CoarseLevel(engine, colours, TissueFinder(glass, mpp * 2**coarse, params.gap_um))
@@ -76,12 +96,26 @@ def tissue(context: Context, params: TissueParams) -> None:
         finer = [slide.level(number) for number in reversed(range(fine, coarse))]
         least = min(params.piece_um2 / mpp**2, LEAST_STAINED * meta.height * meta.width)
         mask = _settle_border(engine, mask, finer, glass, least / 4**fine)
+    return Tissue(slide, mask, fine, glass.colour, mpp, known, ink, coarse)
 
-    found = Tissue(slide, mask, fine, glass.colour, mpp, known, ink, coarse)
-    context.provide(found)
-    _summarise(context, engine, found)
-    if not context.summary["tissue_fraction"]:
-        context.warn("The mask marks no tissue." if params.mask else "No tissue was found.")
+
+def _whole_field(
+    context: Context, engine: Engine, channels: Channels, params: TissueParams
+) -> Tissue:
+    """Fluorescence shows no tissue apart from what is stained, so all of the image counts."""
+    meta = context.meta
+    mpp, known = brightfield.pixel_size(context)
+    slide = Pyramid(engine.scoped("composite"), channels.composite())
+    level = slide.level_within(_OVERVIEW)
+    mask: Raster = Constant(slide.shape(level), 1, np.uint8)
+    if params.mask:
+        level = _level_of_given_mask(slide, brightfield.level_near(params.fine_um, mpp))
+        plane = _given_mask(engine, params.mask, replace(meta, frames=1, slices=1), level)
+        mask = OnePlane(plane, meta.shape[0])
+    context.provide(channels)
+    legend = zip(channels.titles, channels.colours, strict=True)
+    context.summary["channels"] = [{"name": name, "color": colour} for name, colour in legend]
+    return Tissue(slide, mask, level, (0, 0, 0), mpp, known)
 
 
 def _with_small_tiles(engine: Engine) -> Engine:
@@ -96,6 +130,11 @@ def _levels(slide: Pyramid, mpp: float, known: bool, params: TissueParams) -> tu
     # An image with no pixel size may itself be an overview, so it is shrunk no more than it must be.
     finest_start = fine + 1 if known else fine
     return min(coarsest, max(slide.level_within(_OVERVIEW), finest_start)), fine
+
+
+def _level_of_given_mask(slide: Pyramid, fine: int) -> int:
+    """A given mask is followed more closely than a found one, and exactly on a small image."""
+    return max(fine - 1, 0) if slide.level_within(4 * _OVERVIEW) else 0
 
 
 def _given_mask(engine: Engine, file: InputFile, meta: Meta, level: int) -> Raster:
@@ -114,7 +153,7 @@ def _settle_border(
 
 def _summarise(context: Context, engine: Engine, found: Tissue) -> None:
     shape = context.meta.shape
-    pixels = math.prod(shape)
+    pixels = shape[1] * shape[2]
     area = _area(engine, "area", found.mask, found.level, shape)
     inked = _area(engine, "ink", found.ink, found.ink_level, shape) if found.ink else None
     context.summary.update(
@@ -134,6 +173,8 @@ def _area(engine: Engine, name: str, mask: Raster, level: int, shape: Triple) ->
 
 
 def _count_pixels(level: int, shape: Triple, tile: Tile, mask: np.ndarray) -> int:
+    if tile.write.start[0]:
+        return 0  # every plane has the mask of the first
     return int(full_pixels(tile.write, level, shape).sum(where=mask[0, 0] > 0))
 
 
@@ -143,7 +184,6 @@ def _refine(glass: Glass, tile: Tile, carried: np.ndarray, image: Raster) -> np.
 
 
 def needs(meta: Meta, params: TissueParams) -> Needs:
-    brightfield.check_brightfield(meta)
     reach = 2 * REFINE_REACH + 5 * math.ceil(params.gap_um / params.fine_um)
     return Needs((0, reach, reach), memory=110, scratch=0.3, arrays=1)
 

@@ -15,7 +15,6 @@ from tilegraph.steps.scoring.readout import Quantities
 # their products, and of the plane.
 Y, X, YY, XX, XY, PLANE = range(SUMS, SUMS + 6)
 POSITION_DIGITS = 2
-MEAN_DIGITS = 3
 SHAPE_DIGITS = {
     "x": POSITION_DIGITS,
     "y": POSITION_DIGITS,

@@ -1,16 +1,23 @@
 """What is measured in each nucleus: the stains of a brightfield slide, or any other quantities."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region
 from tilegraph.solvers.histology.stains import UNIT
-from tilegraph.steps.context import Context
+from tilegraph.steps.context import Context, is_known
+from tilegraph.steps.fluorescence.channels import Channels
 from tilegraph.steps.histology.found_nuclei import Nuclei
 from tilegraph.steps.histology.found_tissue import Tissue, read_where
+
+_FLOAT_BITS = 24  # of the integer that stands for a float channel's bright values
+_LARGEST = 2**36  # of those integers, so that the sum over any nucleus fits in 64 bits
+_SIGNIFICANT = 6  # digits of a bright float channel's mean
 
 
 @dataclass(frozen=True)
@@ -19,6 +26,7 @@ class Quantities:
 
     names: tuple[str, ...]  # the columns of their means in nuclei.csv
     unit: float  # the integer that stands for 1
+    digits: int = 3  # the decimals of their means
 
     @property
     def has_dab(self) -> bool:
@@ -42,10 +50,30 @@ class Readout:
 
 
 def readout_of(context: Context) -> Readout:
-    """The one that an earlier step provided; else the optical density of the slide's two stains."""
+    """The one that an earlier step provided; else the image's channels, or the slide's stains."""
     if Readout in context.findings.products:
         return context.findings.products[Readout]
     tissue = context.require(Tissue, "tissue")
     nuclei = context.require(Nuclei, "nuclei")
+    if nuclei.stains is None:
+        return _of_channels(context.require(Channels, "tissue"))
     quantities = Quantities(nuclei.stains.names, UNIT)
     return Readout(quantities, tissue.slide.level(0), nuclei.stains.intensities)
+
+
+def _of_channels(channels: Channels) -> Readout:
+    """Each channel in the file's own units."""
+    names = tuple(f"mean_{title}" for title in channels.titles)
+    image = channels.image.levels[0]
+    if image.dtype.kind != "f":
+        return Readout(Quantities(names, 1), image, np.asarray)
+    brightest = max(max(abs(level.top), abs(level.ground)) for level in channels.levels)
+    unit = 2.0 ** (_FLOAT_BITS - math.frexp(brightest)[1])
+    digits = int(np.clip(_SIGNIFICANT - math.log10(brightest), 3, 9))
+    return Readout(Quantities(names, unit, digits), image, partial(_as_integers, unit))
+
+
+def _as_integers(unit: float, values: np.ndarray) -> np.ndarray:
+    """Missing values count as zero."""
+    scaled = np.where(is_known(values), values, 0).astype(np.float64) * unit
+    return np.rint(scaled.clip(-_LARGEST, _LARGEST)).astype(np.int64)

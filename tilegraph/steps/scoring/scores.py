@@ -13,7 +13,6 @@ from tilegraph.solvers.objects.components import AREA
 from tilegraph.solvers.scoring.grades import GRADES, grade_cells, mean_dab
 from tilegraph.steps.scoring.lattice import Lattice
 from tilegraph.steps.scoring.nucleus_table import (
-    MEAN_DIGITS,
     PLANE,
     SHAPE_DIGITS,
     Rows,
@@ -48,8 +47,9 @@ class Scorer:
     @property
     def digits(self) -> dict[str, int]:
         """The decimals of each column that has any."""
-        names = self.table.quantities.names
-        return SHAPE_DIGITS | dict.fromkeys([*names, *map(_in_ring, names)], MEAN_DIGITS)
+        quantities = self.table.quantities
+        means = [*quantities.names, *map(_in_ring, quantities.names)]
+        return SHAPE_DIGITS | dict.fromkeys(means, quantities.digits)
 
     def judged(self, rows: Rows) -> np.ndarray:
         """The sums over the compartment in which DAB is judged."""

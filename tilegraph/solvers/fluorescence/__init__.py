@@ -1,0 +1,1 @@
+"""Bright nuclei on a dark ground, in planes and volumes."""

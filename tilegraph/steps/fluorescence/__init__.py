@@ -1,0 +1,1 @@
+"""What `segment` does with fluorescence: its channels, and the nuclei in one of them."""

@@ -1,0 +1,58 @@
+"""Telling fluorescence from brightfield."""
+
+from typing import Literal
+
+import numpy as np
+
+from tilegraph.solvers.basics.value_range import value_range
+from tilegraph.steps.context import Context
+from tilegraph.steps.fluorescence.channels import NUCLEAR_DYE, Channels
+
+# How much further the values reach above their median than below it. Objects that glow stretch the
+# bright end, stains the dark end, and noise both alike.
+_GLOWING, _STAINED = 2, 0.7
+_DIMMEST_GLASS = 110  # in 8 bits
+
+
+def asked_for(context: Context) -> Literal["brightfield", "fluorescence"] | None:
+    """What the parameters of the recipe's step `nuclei` take the image for, if they say."""
+    for given in context.findings.parameters.values():
+        if given["use"] != "nuclei":
+            continue
+        if given["stain"] in ("he", "ihc") or given["finder"] == "graph":
+            return "brightfield"
+        if given["stain"] == "fluorescence" or given["nuclear_channel"] or given["diameter"]:
+            return "fluorescence"
+    return None
+
+
+def recognise(context: Context) -> Channels | None:
+    """The image's channels, if it is fluorescence.
+
+    A single colour picture is left to the search for tissue, which sees its overview anyway.
+    """
+    meta = context.meta
+    asked = asked_for(context)
+    if asked:
+        return Channels.of(context) if asked == "fluorescence" else None
+    if meta.channels not in (1, 3) or any(map(NUCLEAR_DYE.search, meta.channel_names)):
+        return Channels.of(context)
+    if meta.shape[0] == 1 and meta.channels == 3 and (meta.rgb or meta.dtype == np.uint8):
+        return None
+    channels = Channels.of(context)
+    above, below = np.sum([_reach(windows) for windows in channels.sample.pixels], 0)
+    if above > _GLOWING * below:
+        return channels
+    like_glass = meta.dtype == np.uint8 and channels.levels[0].ground > _DIMMEST_GLASS
+    blank = all(level.blank for level in channels.levels)
+    unstained = above >= _STAINED * below and not like_glass
+    return channels if unstained and (blank or meta.shape[0] > 1) else None
+
+
+def _reach(windows: np.ndarray) -> tuple[float, float]:
+    """How far a channel's values reach above their median, and below it."""
+    values = windows[value_range(windows).holds(windows)]
+    if not values.size:
+        return 0, 0
+    low, middle, high = np.quantile(values, (0.001, 0.5, 0.999)).tolist()
+    return high - middle, middle - low
