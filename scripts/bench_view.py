@@ -16,6 +16,7 @@ import statistics
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import numpy as np
 import openslide
@@ -29,15 +30,21 @@ TILE = 512
 LEVELS = (3, 2, 1, 0, -1)  # coarse first: a fine screen would otherwise prepare the coarse ones
 
 
-def cpu_seconds(process):
-    return sum(psutil.Process(process.pid).cpu_times()[:2])
+def cpu_seconds(server):
+    """Of the server, and of the browser with its driver."""
+    used = {}
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            used[child.pid] = sum(child.cpu_times()[:2])
+    return np.array([used.pop(server.pid), sum(used.values())])
 
 
 def timed(action, server):
-    """Seconds on the clock, and seconds of the server's CPU."""
-    began, used = time.perf_counter(), cpu_seconds(server)
+    """Seconds on the clock, and then `cpu_seconds`."""
+    used = cpu_seconds(server)
+    began = time.perf_counter()
     action()
-    return time.perf_counter() - began, cpu_seconds(server) - used
+    return time.perf_counter() - began, *(cpu_seconds(server) - used)
 
 
 def deep_zoom_seconds(pyramid, x, y, level):
@@ -72,9 +79,9 @@ def click(page):
 
 
 def report(name, times, peer=()):
-    clock, cpu = zip(*times, strict=True)
+    clock, server, browser = zip(*times, strict=True)
     line = f"{name}: median {statistics.median(clock):.3f} s, slowest {max(clock):.3f} s"
-    line += f", server CPU {statistics.median(cpu):.2f} s"
+    line += f", CPU {statistics.median(server):.2f} s + browser {statistics.median(browser):.2f} s"
     print(line + (f"; Deep Zoom {statistics.median(peer):.3f} s" if peer else ""))
 
 
@@ -110,7 +117,7 @@ def main():
                 page.goto(server.stdout.readline())
                 wait_until_drawn(page)
                 first = time.perf_counter() - began
-                print(f"first picture: {first:.2f} s, server CPU {cpu_seconds(server):.2f} s")
+                print(f"first picture: {first:.2f} s, server CPU {cpu_seconds(server)[0]:.2f} s")
                 pyramid = DeepZoomGenerator(slide, TILE, overlap=0)
                 measure(page, server, pyramid, given.side or min(slide.dimensions), given.screens)
                 if page.is_visible("#problem"):

@@ -109,9 +109,11 @@ export function sizedContext(canvas, screen) {
   return context;
 }
 
+/** On whole pixels, since a clip with soft edges slows all drawing within it. */
 function clipTo(context, x, y, width, height) {
+  const snap = (value) => Math.round(value * devicePixelRatio) / devicePixelRatio;
   context.beginPath();
-  context.rect(x, y, width, height);
+  context.rect(snap(x), snap(y), snap(x + width) - snap(x), snap(y + height) - snap(y));
   context.clip();
 }
 

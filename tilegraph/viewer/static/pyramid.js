@@ -53,7 +53,9 @@ export class Pyramid {
 
     const corner = camera.toScreen({ x: left * pixel.x, y: top * pixel.y });
     const size = [across * pixel.x * camera.zoom, down * pixel.y * camera.zoom];
-    context.imageSmoothingEnabled = smooth || camera.zoom * pixel.x < BLOCKY_FROM;
+    // At its own size a picture is sharper without smoothing, and quicker to draw.
+    const ownSize = Math.abs(camera.zoom * pixel.x * devicePixelRatio - 1) < 0.005;
+    context.imageSmoothingEnabled = !ownSize && (smooth || camera.zoom * pixel.x < BLOCKY_FROM);
     context.drawImage(joined.canvas, 0, 0, across, down, corner.x, corner.y, ...size);
   }
 

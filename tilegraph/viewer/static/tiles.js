@@ -4,6 +4,7 @@
 import { request, urlOf } from "./requests.js";
 
 const AT_ONCE = 4; // of a browser's six connections, which leaves room for a click
+const GATHER_MS = 200; // for which tiles that arrive wait for others, to be drawn together
 const KEPT = 400; // tiles, of up to a megabyte each
 
 const keyOf = ({ layer, level, row, column }) => `${layer}/${level}/${row}/${column}`;
@@ -12,6 +13,7 @@ export class Tiles {
   #kept = new Map(); // in order of last use
   #loading = new Set();
   #wanted = [];
+  #timer = null;
 
   constructor(arrived, failed) {
     this.arrived = arrived;
@@ -59,7 +61,18 @@ export class Tiles {
     while (this.#kept.size > KEPT + this.#wanted.length) this.#drop(this.#kept.keys().next().value);
     this.#loading.delete(key);
     this.#startMore();
-    this.arrived();
+    this.#announce();
+  }
+
+  /** Without a GPU, drawing after every tile would take longer than fetching them all. */
+  #announce() {
+    const now = () => {
+      clearTimeout(this.#timer);
+      this.#timer = null;
+      this.arrived();
+    };
+    if (this.busy) this.#timer ??= setTimeout(now, GATHER_MS);
+    else now();
   }
 
   #drop(key) {
