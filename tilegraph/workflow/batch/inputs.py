@@ -25,8 +25,9 @@ OUTPUT_SUFFIXES = {
 _MANIFESTS = (".csv", ".tsv", ".txt")
 _DOCUMENTS = (".json", ".geojson", ".xml", ".toml", ".md", ".html", ".pdf", ".xlsx", ".xls", ".ods")
 _HOUSEKEEPING = (".log", ".db", ".ini", ".md5", ".sha256")
+_SIDE_FILES = (".annotations", ".lifext", ".ets", ".index")  # of HALO, Leica, Olympus and NDTiff
 _HALF_COPIED = (".part", ".partial", ".filepart", ".tmp")
-_NOT_IMAGES = {*_MANIFESTS, *_DOCUMENTS, *_HOUSEKEEPING, *_HALF_COPIED}
+_NOT_IMAGES = {*_MANIFESTS, *_DOCUMENTS, *_SIDE_FILES, *_HOUSEKEEPING, *_HALF_COPIED}
 _ZARR_MARKERS = {"zarr.json", ".zgroup", ".zarray"}
 log = logging.getLogger("tilegraph")
 
