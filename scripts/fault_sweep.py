@@ -306,7 +306,7 @@ def sweep(folder, names, points, seed):
         if wrong:
             failures.append(f"{name}, {fault} at operation {point}: {wrong}")
             print(failures[-1], flush=True)
-        if number % 100 == 0:
+        if number % 25 == 0:
             print(
                 f"{number} of {len(plan[:points])}: {struck.total()} struck",
                 file=sys.stderr,

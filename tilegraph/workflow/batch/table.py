@@ -121,13 +121,12 @@ class Tables:
         return content
 
     def _adopt_released(self, name: str, content: bytes) -> bool:
-        """0.1.0 noted no checksums. Its table must match its rows; of its page, a copy is kept."""
+        """0.1.0 noted no checksums, so only some edits show. A copy is kept, in case of others."""
         if name == RESULTS and not _matches_rows(content, self._rows.read_all().values()):
             return False
-        if name == INDEX:
-            if not content.rstrip().endswith(_RELEASED_INDEX_END):
-                return False
-            write_whole(self._rows.folder / "index-0.1.0.html", content, durable=True)
+        if name == INDEX and not content.rstrip().endswith(_RELEASED_INDEX_END):
+            return False
+        write_whole(self._rows.folder / f"0.1.0-{name}", content, durable=True)
         write_whole(self._notes / _note_name(name, content), b"", durable=True)
         return True
 
@@ -162,14 +161,19 @@ def _cells(row: Row, header: Iterable[str]) -> list[Any]:
 
 
 def _matches_rows(content: bytes, rows: Iterable[Row]) -> bool:
-    """Whether a table holds nothing but what the rows do."""
+    """Whether a table holds nothing but the rows' results. Their paths may have changed since."""
     lines = _parse(content)
-    header = next(lines, [])
+    header = next(lines, ())
     stored = list(rows)
     known = {"input", "status", "error", "warnings", "output"}
     known |= {key for row in stored for key in row["figures"]}
-    expected = set(_parse(spreadsheet(_cells(row, header) for row in stored)))
-    return known.issuperset(header) and expected.issuperset(lines)
+    paths = {at for at, column in enumerate(header) if column in ("input", "output")}
+
+    def results(line: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple("" if at in paths else cell for at, cell in enumerate(line))
+
+    expected = _parse(spreadsheet(_cells(row, header) for row in stored))
+    return known.issuperset(header) and set(map(results, lines)) <= set(map(results, expected))
 
 
 def _parse(content: bytes) -> Iterator[tuple[str, ...]]:
