@@ -9,6 +9,7 @@ import tilegraph as tg
 from tests.running import pixels
 from tests.steps.histology.slides import slide
 from tests.steps.scoring.scored import column, features_of, rows_of, segment, write_regions
+from tilegraph.steps.histology import nuclei
 
 SLIDE = slide("ihc")
 HOSTILE = '=SUM(A1), "é" <script>alert(1)</script>'
@@ -155,3 +156,30 @@ def test_what_holds_no_regions_is_refused_by_name(tmp_path):
     for name, cause in causes.items():
         with pytest.raises(tg.InputError, match=f"{name}: .*{cause}"):
             segment(SLIDE, tmp_path / "out", regions=tmp_path / name)
+
+
+def test_the_search_is_confined_to_the_regions_and_a_margin(tmp_path, monkeypatch):
+    searched = []
+    find = nuclei.find_by_graph
+
+    def watching(engine, tissue, *arguments):
+        searched.append(tissue.mask_at(0).read_all()[0, 0])
+        return find(engine, tissue, *arguments)
+
+    monkeypatch.setattr(nuclei, "find_by_graph", watching)
+    regions = write_regions(tmp_path / "a.geojson", (INNER, "a", None))
+    result = segment(np.hstack([SLIDE, SLIDE]), tmp_path / "out", regions=regions)
+    tissue = pixels(result.path / "classes.ome.zarr")[0, 0] > 0
+    assert_array_equal(searched[0][:, :350], tissue[:, :350])
+    assert tissue[:, 450:].any()
+    assert not searched[0][:, 450:].any()
+
+
+@pytest.mark.parametrize("empty", ["slide", "regions"])
+def test_with_nothing_to_count_the_rows_are_zero(tmp_path, empty):
+    cover = [(OUTER, "cover", "Ignore*")] if empty == "regions" else []
+    regions = write_regions(tmp_path / "a.geojson", (INNER, "a", None), *cover)
+    image = np.full_like(SLIDE, 240) if empty == "slide" else SLIDE
+    result = segment(image, tmp_path / "out", regions=regions, outlines=True)
+    assert [row["nuclei"] for row in rows_of(result, "regions.csv")] == ["0", "0"]
+    assert ("cover the whole of 'a'" if cover else "No tissue") in result.summary["warnings"][0]

@@ -11,6 +11,7 @@ from tests.steps.histology.slides import GLASS, layout, slide
 from tests.steps.scoring.scored import column, features_of, rows_of, segment
 from tilegraph.solvers.histology.stains import DAB, HAEMATOXYLIN, Stains
 from tilegraph.solvers.scoring.grades import grade_cells
+from tilegraph.workflow.recipe import load_recipe
 
 TISSUE, IDS = layout()
 LEVELS = np.array([0, 0.3, 0.5, 0.9])  # of DAB, by id modulo 4
@@ -63,6 +64,14 @@ def test_the_hotspot_holds_the_nuclei_that_it_reports(graded):
     assert (field.centroid.x, field.centroid.y) == (hotspot["x"], hotspot["y"])
 
 
+def test_the_hotspot_adds_nothing_to_a_mask(tmp_path):
+    image = stained(LEVELS[IDS % 4])
+    first = segment(image, tmp_path / "a", stain="ihc", hotspot_nuclei=int(IDS.max()))
+    again = segment(image, tmp_path / "b", mask=first.path / "annotations.geojson")
+    assert first.summary["hotspot"]
+    assert again.summary["tissue_mm2"] == pytest.approx(first.summary["tissue_mm2"], rel=0.02)
+
+
 def test_a_cytoplasmic_marker_is_judged_in_the_ring(tmp_path):
     cells = expand_labels(IDS, 6)
     image = stained(0.5 * (cells % 2) * (IDS == 0))
@@ -85,6 +94,15 @@ def test_a_cytoplasmic_marker_is_judged_in_the_ring(tmp_path):
     assert_allclose(
         column(rows, "ring_dab"), ndimage.mean(dab, rings, column(rows, "id")), atol=0.02
     )
+
+
+def test_a_marker_outside_the_nucleus_finds_nuclei_by_haematoxylin_unless_told_otherwise():
+    def nuclear_dab(**settings):
+        return load_recipe("slide", settings).stages[1].params.nuclear_dab
+
+    assert nuclear_dab()
+    assert not nuclear_dab(compartment="ring")
+    assert nuclear_dab(compartment="cell", nuclear_dab=True)
 
 
 def test_the_default_is_the_released_rule_and_a_given_threshold_is_plain():

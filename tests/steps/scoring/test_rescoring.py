@@ -57,7 +57,11 @@ def again(first, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "changes", [{"dab": "0.3,0.5,0.66"}, {"compartment": "ring", "tile": 64, "outlines": False}]
+    "changes",
+    [
+        {"dab": "0.3,0.5,0.66"},
+        {"compartment": "ring", "nuclear_dab": True, "tile": 64, "outlines": False},
+    ],
 )
 def test_other_scoring_does_not_find_the_nuclei_again(again, changes):
     assert not again(**changes)
@@ -122,3 +126,8 @@ def test_the_warnings_of_the_search_are_given_again(tmp_path):
     assert not pool.searched
     assert second.summary["warnings"] == first.summary["warnings"] != []
     assert second.summary["nuclei"] is None
+
+
+def test_an_output_that_lost_its_summary_is_still_ours_to_replace(again, tmp_path):
+    (tmp_path / "out/summary.json").unlink()
+    assert again(dab=0.3)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Self
 
@@ -50,7 +51,9 @@ class MeasureParams(Params):
         "1+, 2+ and 3+. Default: 0.15,0.4,0.6, and more DAB than half the haematoxylin.",
     )
     compartment: Compartment = Field(
-        "nucleus", description="Where DAB is judged: the nucleus, the ring round it, or both."
+        "nucleus",
+        description="Where DAB is judged: the nucleus, the ring round it, or both. The last two "
+        "imply --no-nuclear-dab.",
     )
     ring_um: float = Field(3, ge=0, le=20, description="How far a cell reaches past its nucleus.")
     hotspot_nuclei: int = Field(
@@ -63,6 +66,10 @@ class MeasureParams(Params):
         if self.compartment == "ring" and not self.ring_um:
             raise ValueError("--compartment ring needs a --ring-um above 0")
         return self
+
+    def implied(self) -> dict[str, dict[str, Any]]:
+        # A finder that follows the DAB takes brown cytoplasm for nuclei.
+        return {} if self.compartment == "nucleus" else {"nuclei": {"nuclear_dab": False}}
 
 
 @dataclass(frozen=True)
@@ -124,15 +131,16 @@ def measure(context: Context, params: MeasureParams) -> None:
     grades, counts = score_nuclei(engine, scorer, lattice, len(pieces.areas), csv)
     hotspot_nuclei = params.hotspot_nuclei if scorer.graded else None
     spread = survey_lattice(engine, lattice, list(scorer.table.strips), hotspot_nuclei)
-    classes = _save_images(context, growth.mask, measurements, grades)
 
+    _, tissue_outlines = trace_exactly(engine, "trace", pieces.ids, pieces.factor, meta.shape)
+    reckoner = Reckoner(measurements.searched, scorer.graded, scorer.mpp)
+    _summarise(context, reckoner, counts, pieces, spread)
+    by_region = _write_regions(context, reckoner, counts, start.outlines, tissue_outlines)
+    classes = _save_images(context, growth.mask, measurements, grades)
     measured = Measured(
-        classes, measurements, scorer, growth, grades, counts, spread, start.outlines, []
+        classes, measurements, scorer, growth, grades, counts, spread, start.outlines, by_region
     )
-    tissue_outlines = _trace_pieces(context, pieces)
-    _write_figures(context, measured, pieces, tissue_outlines)
-    tissue_outlines = smoothed(tissue_outlines, pieces.factor)
-    _write_annotations(context, measured, tissue_outlines, nuclei_too=params.outlines)
+    _write_annotations(context, params, measured, smoothed(tissue_outlines, pieces.factor))
     context.provide(measured)
 
 
@@ -184,50 +192,49 @@ def _save_images(context: Context, mask: Raster, found: Measurements, grades: Gr
     return context.save(_CLASSES, Image(meta, (painted,)))
 
 
-def _trace_pieces(context: Context, pieces: Pieces) -> np.ndarray:
-    _, exact = trace_exactly(context.engine, "trace", pieces.ids, pieces.factor, context.meta.shape)
-    return exact
-
-
-def _write_figures(
-    context: Context, measured: Measured, pieces: Pieces, tissue_outlines: np.ndarray
+def _summarise(
+    context: Context, reckoner: Reckoner, counts: Counts, pieces: Pieces, spread: Spread
 ) -> None:
-    """Fill the summary, and write regions.csv if there are regions."""
-    scorer, hotspot = measured.scorer, measured.spread.hotspot
-    reckoner = Reckoner(measured.measurements.searched, scorer.graded, scorer.mpp)
-    context.summary.update(reckoner.of_slide(measured.counts, pieces.areas))
-    context.summary["hotspot"] = hotspot.figures(context.meta.origin) if hotspot else None
-    if context.meta.frames > 1:
-        by_frame = measured.counts.by_plane.reshape(context.meta.frames, -1).sum(1)
-        context.summary["nuclei_by_frame"] = by_frame.tolist()
-    if measured.regions:
-        rows = reckoner.of_regions(
-            context.engine, measured.counts, measured.regions, tissue_outlines
-        )
-        write_region_table(context.file("regions.csv"), rows)
-        measured.region_figures.extend(rows)
+    summary, meta = context.summary, context.meta
+    summary.update(reckoner.of_slide(counts, pieces.areas))
+    summary["hotspot"] = spread.hotspot.figures(meta.origin) if spread.hotspot else None
+    if meta.frames > 1:
+        summary["nuclei_by_frame"] = counts.by_plane.reshape(meta.frames, -1).sum(1).tolist()
+
+
+def _write_regions(
+    context: Context,
+    reckoner: Reckoner,
+    counts: Counts,
+    regions: list[Outlined],
+    tissue: np.ndarray,
+) -> list[Figures]:
+    """Write regions.csv, if there are regions; returns its rows."""
+    if not regions:
+        return []
+    rows = reckoner.of_regions(context.engine, counts, regions, tissue)
+    write_region_table(context.file("regions.csv"), rows)
+    return rows
 
 
 def _write_annotations(
-    context: Context, measured: Measured, tissue_outlines: np.ndarray, *, nuclei_too: bool
+    context: Context, params: MeasureParams, measured: Measured, tissue: np.ndarray
 ) -> None:
-    drawn = [*outlines.piece_outlines(tissue_outlines), *measured.regions]
-    figures: list[Any] = [
-        *context.summary["pieces"],
-        *measured.region_figures[: len(measured.regions)],
-    ]
+    summary, place = context.summary, context.meta.place
+    fields = list(zip(measured.regions, measured.region_figures, strict=False))  # not the classes
     if hotspot := measured.spread.hotspot:
-        drawn.append(outlines.hotspot_outline(hotspot.place))
-        figures.append(context.summary["hotspot"])
-    lines = iter(outlines.annotation_features(drawn, figures, context.meta.place))
-    if nuclei_too and context.meta.shape[0] > 1:
+        fields.append((outlines.hotspot_outline(hotspot.place), summary["hotspot"]))
+    pieces = list(zip(outlines.piece_outlines(tissue), summary["pieces"], strict=True))
+    lines = outlines.annotation_features(pieces, place)
+    lines += outlines.annotation_features(fields, place, scored=True)
+    nuclei: Iterable[str] = ()
+    if params.outlines and context.meta.shape[0] > 1:
         context.warn("--outlines is for single planes. The nuclei are in nuclei.ome.zarr.")
-    elif nuclei_too:
-        ids = measured.measurements.ids
-        lines = itertools.chain(
-            lines, outlines.nucleus_features(context.engine, measured.scorer, ids)
+    elif params.outlines:
+        nuclei = outlines.nucleus_features(
+            context.engine, measured.scorer, measured.measurements.ids
         )
-    write_features(context.file("annotations.geojson"), lines)
+    write_features(context.file("annotations.geojson"), itertools.chain(lines, nuclei))
 
 
 def needs(meta: Meta, params: MeasureParams) -> Needs:

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from tilegraph.engine import Engine, Shelf
-from tilegraph.io.documents.annotations import features
+from tilegraph.io.documents.annotations import SCORED, features
 from tilegraph.io.image import LabelClass
 from tilegraph.io.image.place import Place
 from tilegraph.region import Region
@@ -29,13 +29,17 @@ Figures = Mapping[str, Any]
 
 
 def annotation_features(
-    outlines: Sequence[Outlined], figures: Sequence[Figures], place: Place
+    outlines: Sequence[tuple[Outlined, Figures]], place: Place, *, scored: bool = False
 ) -> list[str]:
-    """Each outline as an annotation, with its figures as QuPath's measurements."""
-    shown = [pair for pair in zip(outlines, figures, strict=True) if not pair[0].geometry.is_empty]
+    """Each outline as an annotation, with its figures as QuPath's measurements.
+
+    `scored` marks them as regions or a hotspot, so that the file still serves as a mask of tissue.
+    """
+    shown = [(outline, figures) for outline, figures in outlines if not outline.geometry.is_empty]
+    mark = {SCORED: True} if scored else {}
     geometries = np.array([_single(outline.geometry) for outline, _ in shown], object)
     extras = [
-        {"name": outline.name, "measurements": _measurements(about, but="id")}
+        {"name": outline.name, "measurements": _measurements(about, but="id"), **mark}
         for outline, about in shown
     ]
     kinds = [outline.kind for outline, _ in shown]

@@ -58,7 +58,7 @@ def made_from(context: Context, **more: Any) -> str:
     steps = list(provenance["parameters"].items())
     here = [name for name, _ in steps].index(context.step_name)
     provenance["parameters"] = steps[:here]
-    return hashlib.sha256(json.dumps([provenance, more], sort_keys=True).encode()).hexdigest()
+    return _digest([provenance, more])
 
 
 def remember(context: Context, measurements: Measurements, origin: str) -> None:
@@ -74,7 +74,9 @@ def remember(context: Context, measurements: Measurements, origin: str) -> None:
         "summary": measurements.summary,
         "warnings": measurements.warnings,
     }
-    write_whole(context.file(_FOLDER) / _MANIFEST, json.dumps(manifest))
+    write_whole(
+        context.file(_FOLDER) / _MANIFEST, json.dumps(manifest | {"digest": _digest(manifest)})
+    )
 
 
 def recall(context: Context, origin: str) -> Measurements | None:
@@ -82,38 +84,48 @@ def recall(context: Context, origin: str) -> Measurements | None:
     assert context.outputs
     folder = context.outputs.earlier(_FOLDER)
     ids_path = context.outputs.earlier(IDS)
-    if not folder or not ids_path:
+    manifest = _read_manifest(folder / _MANIFEST) if folder and ids_path else None
+    if not (folder and ids_path and manifest) or manifest["made_from"] != origin:
         return None
-    try:
-        manifest = json.loads((folder / _MANIFEST).read_bytes())
-        if (manifest["format"], manifest["made_from"]) != (FORMAT, origin):
-            return None
-        stored_ids = open_source(ids_path).levels[0]
-        quantities = Quantities(
-            tuple(manifest["quantities"]["names"]), manifest["quantities"]["unit"]
-        )
-        strips = {int(strip): int(first) for strip, first, _ in manifest["strips"]}
-        digests = {int(strip): str(digest) for strip, _, digest in manifest["strips"]}
-        findings = manifest["searched"], dict(manifest["summary"]), list(manifest["warnings"])
-        checksum = manifest["ids"]
-    except _DAMAGE:
-        return _start_again(ids_path)
-    ids = _recall_ids(context, stored_ids, checksum)
-    if ids is None:
-        return _start_again(ids_path)
-    table = Table(quantities, table_shelf(context), strips, digests)
-    if not all(list(context.engine.each("recall-table", partial(_copy, folder, table), [*strips]))):
-        return _start_again(ids_path)
+    ids = _recall_ids(context, ids_path, manifest["ids"])
+    table = _recall_table(context, folder, manifest) if ids else None
+    if not (ids and table):
+        log.info("The nuclei in %s were changed or damaged, and are found again.", folder.parent)
+        return None
     log.info("Scoring the nuclei that were found before.")
-    return Measurements(ids, table, *findings)
+    return Measurements(ids, table, manifest["searched"], manifest["summary"], manifest["warnings"])
 
 
-def _start_again(ids_path: Path) -> Any:
-    log.info("The nuclei in %s were changed or damaged, and are found again.", ids_path.parent)
+def _read_manifest(path: Path) -> dict[str, Any] | None:
+    """None unless it is of this format, and as it was written."""
+    try:
+        manifest = json.loads(path.read_bytes())
+        digest = manifest.pop("digest")
+    except (*_DAMAGE, AttributeError):
+        return None
+    return manifest if digest == _digest(manifest) and manifest["format"] == FORMAT else None
 
 
-def _recall_ids(context: Context, stored: Raster, checksum: int) -> IdRuns | None:
+def _digest(plain: Any) -> str:
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
+
+
+def _recall_table(context: Context, folder: Path, manifest: dict[str, Any]) -> Table | None:
+    stored = manifest["quantities"]
+    quantities = Quantities(**stored | {"names": tuple(stored["names"])})
+    first_ids = {strip: first_id for strip, first_id, _ in manifest["strips"]}
+    digests = {strip: digest for strip, _, digest in manifest["strips"]}
+    table = Table(quantities, table_shelf(context), first_ids, digests)
+    copied = list(context.engine.each("recall-table", partial(_copy, folder, table), [*first_ids]))
+    return table if all(copied) else None
+
+
+def _recall_ids(context: Context, path: Path, checksum: int) -> IdRuns | None:
     engine, shape = context.engine, context.meta.shape
+    try:
+        stored = open_source(path).levels[0]
+    except _DAMAGE:
+        return None
     if (stored.shape, stored.channels, stored.dtype) != (shape, 1, np.uint32):
         return None
     ids = IdRuns(engine.shelf("recalled-runs"), engine.grid(shape), (0, 0, 0))
