@@ -1,1 +1,1 @@
-"""Connected components: finding, splitting and outlining them."""
+"""Objects in a plane or a volume: finding, splitting, matching, outlining and measuring them."""

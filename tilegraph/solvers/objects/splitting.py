@@ -3,9 +3,10 @@
 import numpy as np
 
 from tilegraph.jit import inline, kernel
-from tilegraph.solvers.objects.components import runs_of
+from tilegraph.solvers.objects.runs import runs_of
 
-_STRAIGHT, _DIAGONAL = 5, 7  # chamfer lengths
+_STRAIGHT, _DIAGONAL = 5, 7  # chamfer lengths: 7 / 5 is close to the square root of 2
+_PERIOD = 255  # pixels after which marks repeat along an axis, so that they fit in 16 bits
 
 
 def inner_distance(mask: np.ndarray, limit: int) -> np.ndarray:
@@ -24,27 +25,33 @@ def basins(
     left out. The mark comes from the peak's place in the image, of which `origin` is the plane's,
     so peaks under 255 pixels apart differ. Reach: `limit + merge`.
     """
-    moves, marks = np.zeros((*height.shape, 2), np.int8), np.zeros(height.shape, np.uint16)
+    moves = np.zeros((*height.shape, 2), np.int8)  # each pixel's step uphill: down, and right
+    marks = np.zeros(height.shape, np.uint16)
     _point_uphill(height, runs, merge, moves)
     _climb(runs, moves, limit, origin[0], origin[1], marks)
     return marks
 
 
 @kernel
-def _chamfer(runs: np.ndarray, limit: int, d: np.ndarray) -> None:
-    height, width = d.shape
-    for s in (1, -1):
+def _chamfer(runs: np.ndarray, limit: int, distance: np.ndarray) -> None:
+    """Two sweeps: down and to the right, and then back. Each looks at the pixels it has passed."""
+    height, width = distance.shape
+    for way in (1, -1):
         for turn in range(len(runs)):
-            n = turn if s == 1 else len(runs) - 1 - turn
-            y, first, last = runs[n, 0], max(runs[n, 1], 1), min(runs[n, 2], width - 1) - 1
+            n = turn if way == 1 else len(runs) - 1 - turn
+            y = runs[n, 0]
             if y == 0 or y == height - 1:
                 continue
+            first = max(runs[n, 1], 1)
+            last = min(runs[n, 2], width - 1) - 1
+            passed = y - way
             before = 0
             for step in range(last - first + 1):
-                x = first + step if s == 1 else last - step
-                straight = min(d[y - s, x], before) + _STRAIGHT
-                diagonal = min(d[y - s, x - 1], d[y - s, x + 1]) + _DIAGONAL
-                d[y, x] = before = min(straight, diagonal, limit if s == 1 else d[y, x])
+                x = first + step if way == 1 else last - step
+                straight = min(distance[passed, x], before) + _STRAIGHT
+                diagonal = min(distance[passed, x - 1], distance[passed, x + 1]) + _DIAGONAL
+                before = min(straight, diagonal, limit if way == 1 else distance[y, x])
+                distance[y, x] = before
 
 
 @kernel
@@ -64,7 +71,9 @@ def _point_uphill(height: np.ndarray, runs: np.ndarray, merge: int, moves: np.nd
 @inline
 def _highest(height: np.ndarray, y: int, x: int, radius: int) -> tuple[int, int]:
     """The way to the highest pixel nearby; the first of equals in raster order."""
-    best, side, way = np.float32(-np.inf), 2 * radius + 1, 0
+    best = np.float32(-np.inf)
+    side = 2 * radius + 1
+    way = 0  # the best pixel's row in the window, times 256, plus its column
     for v in range(side):
         for u in range(side):
             value = height[np.uint64(y + v - radius), np.uint64(x + u - radius)]
@@ -80,11 +89,11 @@ def _climb(
     for n in range(len(runs)):
         y = runs[n, 0]
         for x in range(runs[n, 1], runs[n, 2]):
-            v, u = np.int64(y), x
+            v, u = np.int64(y), x  # where the climb has got to
             while abs(v - y) <= limit and abs(u - x) <= limit:
                 at = np.uint64(v), np.uint64(u)
                 down, right = moves[at[0], at[1], 0], moves[at[0], at[1], 1]
                 if down == 0 and right == 0:
-                    marks[y, x] = (top + v) % 255 * 255 + (left + u) % 255 + 1
+                    marks[y, x] = (top + v) % _PERIOD * _PERIOD + (left + u) % _PERIOD + 1
                     break
                 v, u = v + down, u + right

@@ -1,1 +1,1 @@
-"""Connected components and their outlines, across tiles."""
+"""Objects across tiles: connected components, stitched blocks, outlines, and tables."""
