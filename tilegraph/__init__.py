@@ -8,12 +8,13 @@ from tilegraph.errors import InputError, TilegraphError
 
 if TYPE_CHECKING:
     from tilegraph import graphs, solvers
-    from tilegraph.api import denoise, open, run
+    from tilegraph.api import apply, denoise, open, run
 
 __all__ = [
     "InputError",
     "TilegraphError",
     "__version__",
+    "apply",
     "denoise",
     "graphs",
     "open",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +21,34 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from tilegraph.engine.progress import Watcher
+
+
+def apply(
+    function: Callable[[np.ndarray], Any] | str | os.PathLike,
+    source: Any,
+    out: str | os.PathLike,
+    *,
+    halo: int | None = None,
+    labels: bool = False,
+    **keywords: Any,
+) -> Result:
+    """Run a function, or the ONNX model at a path, over an image of any size, block by block.
+
+    `function` takes one numpy block of ((z,) y, x), with channels last if there are several, and
+    returns an array of the same size, in any dtype and any channels. `halo` is the pixels that it
+    is given around each block: at least its reach. With `labels` it returns a label image, and the
+    halo is at least the largest object's size. `keywords` are those of `run` and of the command.
+
+    >>> import tempfile
+    >>> from scipy import ndimage
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     widen = lambda block: ndimage.maximum_filter(block, 5)
+    ...     print(apply(widen, np.eye(600), f"{folder}/out.zarr", halo=2).array()[0].sum().compute())
+    5.0
+    """
+    is_model = isinstance(function, str | os.PathLike) and str(function).lower().endswith(".onnx")
+    key = "model" if is_model else "function"
+    return run("apply", source, out, halo=halo, labels=labels, **{key: function, **keywords})
 
 
 def denoise(
@@ -58,6 +86,7 @@ def run(
     client: Client | None = None,
     set: Mapping[str, Any] | None = None,
     progress: Watcher | None = None,
+    allow_code: bool = False,
     **keywords: Any,
 ) -> Result:
     """Run a recipe or a step, tile by tile, from `source` to `out`. The same call again resumes.
@@ -65,9 +94,10 @@ def run(
     `keywords` are the commands' options (`tile`, `workers`, `memory`, `mpp`, `overwrite`, ...) and
     the steps' parameters; `set` takes parameters by `"step.key"`. `client` is a dask client to
     use and leave open. `progress` is called with each pass's `name`, `done` and `total`.
+    `allow_code` lets a recipe file name a function for `apply` to import.
     """
     chosen = {key: keywords.pop(key) for key in Options.model_fields if key in keywords}
     options = checked(Options, chosen, str)
-    loaded = load_recipe(recipe, {**keywords, **(set or {})})
+    loaded = load_recipe(recipe, {**keywords, **(set or {})}, allow_code=allow_code)
     with Compute(options, client) as compute:
         return Run(loaded, options, compute, progress)(source, out)

@@ -37,3 +37,10 @@ def test_default_tiles_are_whole_blocks_and_leave_room_for_one():
     assert choose_tile((500, 4000, 4000), needs, 10**9, side=64, depth=2) == (2, 64, 64)
     with pytest.raises(InputError, match="--memory"):
         choose_tile((500, 4000, 4000), needs, 3 * 10**8)
+
+
+def test_a_step_that_mostly_reads_gets_tiles_that_cut_few_chunks():
+    shape, chunk = (512, 512, 512), (128, 128, 128)
+    assert choose_tile(shape, Needs(read_bound=True), 10**9, chunk=chunk) == chunk
+    assert choose_tile(shape, Needs(), 10**9, chunk=chunk) == choose_tile(shape, Needs(), 10**9)
+    assert np.prod(choose_tile(shape, Needs(read_bound=True), 10**6, chunk=chunk)) * 8 <= 10**6

@@ -8,6 +8,7 @@ import click
 
 from tilegraph.cli.console import log, watching
 from tilegraph.cli.processing import (
+    ALLOW_CODE,
     SET,
     ProcessingCommand,
     options_from,
@@ -39,6 +40,7 @@ def _batch(recipe: str, inputs: str, out: str, shard: str, kind: str, **values: 
             OUTPUT_SUFFIXES[kind],
             watcher,
             "--set {}".format,
+            values["allow_code"],
         )
         outcome = batch(inputs, out, part)
         if not options.dry_run:
@@ -58,6 +60,7 @@ command = ProcessingCommand(
     click.Argument(["inputs"]),
     click.Argument(["out"], metavar="OUTDIR"),
     SET,
+    ALLOW_CODE,
     click.Option(
         ["--shard"], default="0/1", metavar="I/N", help="Do every Nth input, for job arrays."
     ),

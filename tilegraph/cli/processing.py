@@ -22,6 +22,9 @@ from tilegraph.workflow.run import Run
 SET = click.Option(
     ["--set", "settings"], multiple=True, metavar="STEP.KEY=VALUE", help="Set a recipe's parameter."
 )
+ALLOW_CODE = click.Option(
+    ["--allow-code"], is_flag=True, help="Let a recipe or a manifest name a function to run."
+)
 JSON = click.Option(
     ["--json", "as_json"], is_flag=True, help="Print one JSON object as the result."
 )
@@ -87,7 +90,10 @@ def recipe_from(
     """The recipe with the command's own `flags` and each `--set` applied."""
     settings = {**(flags or {}), **settings_from(values)}
     return load_recipe(
-        name, settings, label=lambda key: flag(key) if key in (flags or {}) else f"--set {key}"
+        name,
+        settings,
+        label=lambda key: flag(key) if key in (flags or {}) else f"--set {key}",
+        allow_code=values.get("allow_code", False),
     )
 
 
@@ -116,8 +122,9 @@ def step_command(name: str) -> click.Command:
     if step.leading:
         choices = click.Choice(choices_of(fields[step.leading]))
         leading = [click.Argument([step.leading], type=choices)]
-    own = options_of(step.params, [key for key in fields if key != step.leading])
-    return ProcessingCommand(name, callback, *leading, *in_and_out(folder=step.folder), *own)
+    own = options_of(step.params, [key for key in step.flags or fields if key != step.leading])
+    paths = in_and_out(folder=step.folder and not step.table)
+    return ProcessingCommand(name, callback, *leading, *paths, *own)
 
 
 def _outcome(result: Result) -> str:

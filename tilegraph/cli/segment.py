@@ -11,7 +11,7 @@ from tilegraph.workflow.options import Options
 from tilegraph.workflow.recipe import steps_of
 
 _RECIPE = "slide"
-_NOT_FOR_SLIDES = {"labels"}  # `measure` takes this only as a command of its own
+_NOT_FOR_SLIDES = {"labels", "pixels"}  # `measure` takes these only for a label image
 
 
 def _options_by_step() -> dict[str, list[click.Parameter]]:

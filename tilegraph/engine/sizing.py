@@ -26,6 +26,7 @@ class Needs:
     arrays: int = 1  # arrays of the image's size written, each a file per tile
     block: Triple = (1, 1, 1)  # of its `Blocks`: default tiles are whole numbers of them
     block_memory: float = 0  # bytes in a task for the one block at work, whatever the tile
+    read_bound: bool = False  # reading is much of its work, so tiles should cut few chunks
 
 
 def read_pixels(shape: Triple, tile: Triple, halo: Triple) -> int:
@@ -43,11 +44,28 @@ def whole_blocks(tile: Triple, block: Triple) -> Triple:
     return triple(math.ceil(t / b) * b for t, b in zip(tile, block, strict=True))
 
 
+def _times_decoded(length: int, tile: int, chunk: int) -> float:
+    """How many tiles share the average chunk, along one axis."""
+    shared = (tile + chunk - math.gcd(tile, chunk)) / tile
+    return min(shared, math.ceil(length / tile))
+
+
 def choose_tile(
-    shape: Triple, needs: Needs, budget: int, *, side: int | None = None, depth: int | None = None
+    shape: Triple,
+    needs: Needs,
+    budget: int,
+    *,
+    side: int | None = None,
+    depth: int | None = None,
+    chunk: Triple = (1, 1, 1),
 ) -> Triple:
-    """The tile that wastes least on halos and idle cores, within `budget` bytes for one task."""
-    usual_tiles = (whole_blocks((d, s, s), needs.block) for s in _SIDES for d in _DEPTHS)
+    """The tile that wastes least on halos and idle cores, within `budget` bytes for one task.
+
+    `chunk` is the input's. One that several tiles share is decoded by each of them.
+    """
+    chunk = chunk if needs.read_bound else (1, 1, 1)
+    depths = [*_DEPTHS, *(math.ceil(chunk[0] / parts) for parts in (1, 2, 4))]
+    usual_tiles = (whole_blocks((d, s, s), needs.block) for s in _SIDES for d in depths)
     # A tile far larger than the image gains nothing, and its shard's index grows with its area.
     tall, wide = (min(side or 0, math.ceil(n / _SIDES[0]) * _SIDES[0]) for n in shape[1:])
     tiles = [(min(depth or d, shape[0]), tall or y, wide or x) for d, y, x in usual_tiles]
@@ -59,7 +77,8 @@ def choose_tile(
         counts = Grid(shape, tile, shape[0]).counts
         axes = zip(shape, counts, needs.halo, strict=True)
         work = math.prod(min(n + 2 * h * (count - 1), n * count) for n, count, h in axes)
-        total = work + _TASK_PIXELS * math.prod(counts)
+        decodes = math.prod(map(_times_decoded, shape, tile, chunk))
+        total = work * (1 + decodes) / 2 + _TASK_PIXELS * math.prod(counts)
         return total / _CORES + pixels(tile), tile[1]
 
     least = min(map(pixels, tiles))

@@ -20,7 +20,6 @@ class Entry(NamedTuple):
 STEPS = {
     "tissue": Entry("histology.tissue"),
     "nuclei": Entry("histology.nuclei"),
-    "measure": Entry("scoring.measure"),
     "report": Entry("report.report"),
     "convert": Entry("convert", "Change format, with a pyramid."),
     "kmeans": Entry(
@@ -49,6 +48,9 @@ STEPS = {
         "segmentation.saliency", "Map how much each place stands out from its surroundings."
     ),
     "spectral": Entry("segmentation.spectral", "Split an image into K textures, without seeds."),
+    "apply": Entry("custom.apply", "Run your own function or ONNX model, at any size."),
+    "label": Entry("objects.label", "Number the connected components of a mask."),
+    "measure": Entry("measure", "Make a table of the objects in a label image."),
 }
 STEP_COMMANDS = {name: entry.about for name, entry in STEPS.items() if entry.about}
 

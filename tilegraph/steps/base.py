@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Literal, TypeVar
@@ -75,7 +75,28 @@ Norm = Annotated[Literal["1", "2", "inf"], BeforeValidator(_norm_name)]
 """The type of a parameter q; `float` gives its value."""
 
 
-class InputFile:
+class Fingerprinted:
+    """The type of a parameter that outputs record by a digest of its content."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+
+    @property
+    def fingerprint(self) -> str:
+        raise NotImplementedError
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
+        return core_schema.no_info_plain_validator_function(
+            lambda value: value if isinstance(value, cls) else cls(value)
+        )
+
+
+class Code(Fingerprinted):
+    """A parameter that is code to run. A recipe or a manifest may set it only with permission."""
+
+
+class InputFile(Fingerprinted):
     """The type of a parameter that names a second input: a path, a URL or, from Python, an array.
 
     Outputs record its content, not its name, so a changed mask is a changed parameter.
@@ -94,17 +115,13 @@ class InputFile:
         from tilegraph.io.formats.open import open_source
 
         try:
-            if self.path and self.path.is_file() and self.path.stat().st_size <= _HASHED_WHOLE:
-                return hashlib.sha256(self.path.read_bytes()).hexdigest()[:32]
+            if self.path and self.path.is_file():
+                is_model = self.path.suffix.lower() == ".onnx"
+                if is_model or self.path.stat().st_size <= _HASHED_WHOLE:
+                    return hashlib.sha256(self.path.read_bytes()).hexdigest()[:32]
         except OSError as error:
             raise InputError(f"{self.name}: {error.strerror or error}") from error
         return open_source(self.source).fingerprint
-
-    @classmethod
-    def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
-        return core_schema.no_info_plain_validator_function(
-            lambda value: value if isinstance(value, cls) else cls(value)
-        )
 
 
 P = TypeVar("P", bound=Params)
@@ -117,11 +134,18 @@ class Step(Generic[P]):
     """Returns the image for the next step or the output; None leaves the image as it was."""
     needs: Callable[[Meta, P], Needs]
     """Sizes the tiles and the dry run. Raise `InputError` here for an input that cannot work."""
-    kind: Literal["filter", "analysis", "copy"] = "filter"
+    kind: Literal["filter", "analysis", "copy", "raw"] = "filter"
     """A filter gets the channels without alpha, which is put back on its result. An analysis gets
-    the image laid on white. A copy gets it as it is."""
+    the image laid on white. A copy gets it as it is. So does a raw step, whose result is of a
+    type of its own."""
     folder: bool = False
     """Its output is a folder of named files, not one image."""
+    table: bool = False
+    """As a recipe's last step it may instead write one table, to `context.file("")`."""
+    flags: tuple[str, ...] | None = None
+    """The parameters that its command offers, if the others make sense only in a recipe."""
+    choose: Callable[[P, Sequence[str]], Step] | None = None
+    """The step to run in its place, from its parameters and the steps before it in the recipe."""
     leading: str | None = None
     """A parameter that the command takes before IN, as in `morph dilate IN OUT`."""
     opener: Callable[[Any], Source] | None = None

@@ -49,6 +49,7 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)  # seconds, by step
     parameters: dict[str, dict[str, Any]] = field(default_factory=dict)  # as given, by step
+    images: dict[str, Image] = field(default_factory=dict)  # after each step; "" is the input
     products: dict[type, Any] = field(default_factory=dict)
 
     def warn(self, message: str) -> None:

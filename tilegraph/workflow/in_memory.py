@@ -21,10 +21,12 @@ def solve_whole(
     stages = load_recipe(recipe, settings).stages
     engine = Engine(stack=stack_of(image.meta))
     findings = Findings(parameters={stage.name: stage.recorded() for stage in stages})
+    findings.images[""] = image
     for stage in stages:
         needs_of(stage, image.meta, findings.input_name)
         context = Context(engine.scoped(stage.name), image, findings)
         image = run_step(stage.step, stage.params, context) or image
+        findings.images[stage.name] = image
         if stage.use == until:
             break
     return image, findings

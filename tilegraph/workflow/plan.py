@@ -5,7 +5,7 @@ from typing import Any
 from tilegraph.engine import Grid
 from tilegraph.engine.sizing import Needs, choose_tile, task_bytes
 from tilegraph.errors import InputError
-from tilegraph.io.image import Meta, Source
+from tilegraph.io.image import Image, Meta, Source
 from tilegraph.region import Triple
 from tilegraph.steps.inputs.alpha import seen_by
 from tilegraph.workflow.compute import Compute
@@ -27,10 +27,12 @@ def needs_of(stage: Stage, meta: Meta, input_name: str) -> Needs:
         raise InputError(f"{input_name}: {error}") from error
 
 
-def tile_for(meta: Meta, needs: Needs, options: Options, compute: Compute) -> Triple:
+def tile_for(image: Image | Source, needs: Needs, options: Options, compute: Compute) -> Triple:
+    meta = image.meta
+    chunk = image.levels[0].chunk if image.levels else (1, 1, 1)
     shape = stack_of(meta) or meta.shape[0], meta.height, meta.width
     return choose_tile(
-        shape, needs, compute.task_memory, side=options.tile, depth=options.tile_depth
+        shape, needs, compute.task_memory, side=options.tile, depth=options.tile_depth, chunk=chunk
     )
 
 
@@ -42,7 +44,7 @@ def plan(recipe: Recipe, source: Source, options: Options, compute: Compute) -> 
     steps, files = [], 0
     for stage in recipe.stages:
         needs = needs_of(stage, meta, source.name)
-        tile = tile_for(meta, needs, options, compute)
+        tile = tile_for(source, needs, options, compute)
         tiles = len(Grid(meta.shape, tile, stack_of(meta) or meta.shape[0]))
         memory = round(task_bytes(meta.shape, tile, needs))
         steps.append(

@@ -22,12 +22,13 @@ from typing import Any, get_args
 from tilegraph.errors import InputError
 from tilegraph.io.storage.paths import as_path
 from tilegraph.steps import STEP_COMMANDS, STEPS, load_step
-from tilegraph.steps.base import InputFile, Params, Step
+from tilegraph.steps.base import Code, Fingerprinted, InputFile, Params, Step
 from tilegraph.workflow.checking import checked, suggestion
 from tilegraph.workflow.toml_files import read_toml, shipped
 
 FORMAT = 1
 _ALIASES = {"segment": "slide"}
+_FILE_SUFFIX = re.compile(r"\.[A-Za-z]{2,7}")
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,10 @@ class Stage:
         return [value for _, value in self.params if isinstance(value, InputFile)]
 
     def recorded(self) -> dict[str, Any]:
-        """The parameters as plain data; a file stands as the fingerprint of its content."""
-        files = {k: v.fingerprint for k, v in self.params if isinstance(v, InputFile)}
-        return {
-            "use": self.use,
-            **json.loads(self.params.model_dump_json(exclude=set(files))),
-            **files,
-        }
+        """The parameters as plain data; a file or a function stands as its fingerprint."""
+        digests = {k: v.fingerprint for k, v in self.params if isinstance(v, Fingerprinted)}
+        plain = json.loads(self.params.model_dump_json(exclude=set(digests)))
+        return {"use": self.use, **plain, **digests}
 
 
 @dataclass(frozen=True)
@@ -58,10 +56,10 @@ class Recipe:
     name: str
     stages: tuple[Stage, ...]
 
-    @property
-    def folder(self) -> bool:
-        """Whether the output is a folder of files, not one image."""
-        return any(stage.step.folder for stage in self.stages)
+    def makes_folder(self, out: Path) -> bool:
+        """Whether the output is a folder of files. A last table goes alone if `out` names a file."""
+        alone = self.stages[-1].step.table and _FILE_SUFFIX.fullmatch(out.suffix)
+        return any(stage.step.folder for stage in (self.stages[:-1] if alone else self.stages))
 
 
 def shipped_recipes() -> dict[str, Path]:
@@ -73,29 +71,38 @@ def load_recipe(
     settings: Mapping[str, Any] | None = None,
     *,
     label: Callable[[str], str] = str,
+    allow_code: bool = False,
 ) -> Recipe:
     """A recipe by name or path, or one step by name, checked before any work starts.
 
     `settings` override it, by `step.key` or by a key that only one step has. `label(key)` is how
-    errors name a setting.
+    errors name a setting. A recipe is data: it may name a function only with `allow_code`.
     """
     name, tables, origin = _find(recipe)
     uses = {table: _step_of(origin, table, values) for table, values in tables.items()}
     steps = {table: load_step(use) for table, use in uses.items()}
     values = {table: {k: v for k, v in tables[table].items() if k != "use"} for table in tables}
     for table, step in steps.items():
-        _anchor_files(step, values[table], origin)
+        _anchor_paths(step, values[table], origin)
     places: dict[tuple[str, str], str] = {}
     for setting, value in (settings or {}).items():
         table, key = _route(setting, steps, label)
-        values[table][key], places[table, key] = value, label(setting)
+        values[table][key] = value
+        places[table, key] = label(setting)
+    for table, step in steps.items():
+        for key in code_keys(step):
+            if key in values[table] and (table, key) not in places and not allow_code:
+                raise code_refused(f"{origin}: [{table}] {key}")
 
     def stage(table: str) -> Stage:
         def where(key: str) -> str:
             return places.get((table, key), f"{origin}: [{table}] {key}" if origin else label(key))
 
         params = checked(steps[table].params, values[table], where)
-        return Stage(table, uses[table], steps[table], params)
+        step = steps[table]
+        if step.choose:
+            step = step.choose(params, [*uses.values()][: [*uses].index(table)])
+        return Stage(table, uses[table], step, params)
 
     for implied in [stage(table).params.implied() for table in tables]:
         values = {table: {**implied.get(uses[table], {}), **values[table]} for table in tables}
@@ -148,18 +155,40 @@ def _step_of(origin: Path | None, table: str, values: Mapping[str, Any]) -> str:
 
 
 def file_keys(step: Step) -> list[str]:
-    fields = step.params.model_fields.items()
-    return [
-        key for key, field in fields if InputFile in (field.annotation, *get_args(field.annotation))
-    ]
+    return _keys_of_type(step, InputFile)
 
 
-def _anchor_files(step: Step, values: dict[str, Any], origin: Path | None) -> None:
+def code_keys(step: Step) -> list[str]:
+    return _keys_of_type(step, Code)
+
+
+def code_refused(place: str) -> InputError:
+    """The error for a recipe or a manifest that names a function without permission."""
+    return InputError(
+        f"{place}: names code to import and run. If you trust this file, add --allow-code "
+        "(in Python, allow_code=True)."
+    )
+
+
+def _keys_of_type(step: Step, wanted: type) -> list[str]:
+    keys = []
+    for key, field in step.params.model_fields.items():
+        kinds = get_args(field.annotation) or [field.annotation]
+        if any(isinstance(kind, type) and issubclass(kind, wanted) for kind in kinds):
+            keys.append(key)
+    return keys
+
+
+def _anchor_paths(step: Step, values: dict[str, Any], origin: Path | None) -> None:
     """A path in a recipe starts from the recipe's folder."""
     for key in file_keys(step):
         value = values.get(key)
         if origin and isinstance(value, str) and "://" not in value:
             values[key] = origin.parent / os.path.expanduser(value)
+    for key in code_keys(step):
+        value = values.get(key)
+        if origin and isinstance(value, str) and ".py:" in value:
+            values[key] = str(origin.parent / os.path.expanduser(value))
 
 
 def _route(setting: str, steps: Mapping[str, Step], label: Callable[[str], str]) -> tuple[str, str]:

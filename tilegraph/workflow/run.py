@@ -18,6 +18,7 @@ from tilegraph.engine.progress import TileCounts, Watcher
 from tilegraph.engine.resume.runner import Runner
 from tilegraph.engine.sizing import task_bytes
 from tilegraph.errors import HeldError, InputError, TilegraphError
+from tilegraph.io.documents.number_tables import check_table_path
 from tilegraph.io.formats import mesh
 from tilegraph.io.formats.writers import check_writable, left_out
 from tilegraph.io.image import Image, Source
@@ -32,7 +33,7 @@ from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.opened import OpenImage, behind
 from tilegraph.workflow.options import Options
 from tilegraph.workflow.output.destination import Destination
-from tilegraph.workflow.output.layouts import MAIN, File, Layout, Record, layout_of
+from tilegraph.workflow.output.layouts import MAIN, File, Folder, Layout, Record, layout_of
 from tilegraph.workflow.output.lock import locked
 from tilegraph.workflow.output.provenance import Request
 from tilegraph.workflow.output.publish import Publisher
@@ -61,7 +62,7 @@ class Run:
         if path and path.suffix.lower() in mesh.SUFFIXES:
             return self._run_on_mesh(path, File(as_path(out)))
         opened = open_input(source, self.recipe, self.options)
-        layout = layout_of(as_path(out), folder=self.recipe.folder)
+        layout = layout_of(as_path(out), folder=self.recipe.makes_folder(as_path(out)))
         layout.input_paths = whereabouts(path, self.recipe)
         needs = needs_of(self.recipe.stages[0], opened.meta, opened.name)
         self._check_format(layout, opened)
@@ -76,13 +77,15 @@ class Run:
                     Findings().warn(warning)
                 return _unchanged(layout, record)
             if not layout.work.exists():  # refuses too little memory
-                tile_for(opened.meta, needs, self.options, self.compute)
+                tile_for(opened, needs, self.options, self.compute)
             return _with_lock(destination, partial(self._make, source, opened, inputs))
 
     def _check_format(self, layout: Layout, source: Source) -> None:
         """Refuse a file that could not hold the result."""
-        if isinstance(layout, File):
-            analyses = any(stage.step.kind == "analysis" for stage in self.recipe.stages)
+        if self.recipe.stages[-1].step.table and not isinstance(layout, Folder):
+            check_table_path(layout.path)
+        elif isinstance(layout, File):
+            analyses = any(stage.step.kind in ("analysis", "raw") for stage in self.recipe.stages)
             meta = plane_meta(source.meta, np.uint8) if analyses else source.meta
             check_writable(layout.path, meta)
 
@@ -117,7 +120,7 @@ class Run:
     ) -> None:
         engine = Engine(runner, stack=stack_of(source.meta))
         started = time.perf_counter()
-        image = ingest(engine, source)
+        image = findings.images[""] = ingest(engine, source)
         if not source.levels:
             findings.timings["read"] = _seconds_since(started)
         for warning in image.meta.warnings:
@@ -133,26 +136,28 @@ class Run:
                 spared = following.step.prepare(context_of(following, image), following.params)
             if not spared:
                 image = self._run_stage(stage, context_of(stage, image), publisher)
+            findings.images[stage.name] = image
             findings.timings[stage.name] = _seconds_since(started)
 
     def _context(
         self, engine: Engine, publisher: Publisher, findings: Findings, stage: Stage, image: Image
     ) -> Context:
         needs = needs_of(stage, image.meta, findings.input_name)
-        choose_tile = partial(tile_for, image.meta, needs, self.options, self.compute)
+        choose_tile = partial(tile_for, image, needs, self.options, self.compute)
         tile = publisher.destination.tile(stage.name, choose_tile)
         # A resumed step keeps its tiles, so with less memory than before it runs fewer at once.
         memory = self.compute.task_memory * self.compute.cores
         fitting = int(memory // task_bytes(image.meta.shape, tile, needs))
         engine.runner.at_once = max(fitting, 1) if fitting < self.compute.cores else None
 
-        final = stage is self.recipe.stages[-1] and not self.recipe.folder
+        in_folder = isinstance(publisher.destination.layout, Folder)
+        final = stage is self.recipe.stages[-1] and not in_folder
         return Context(engine.scoped(stage.name, tile), image, findings, publisher, final)
 
     def _run_stage(self, stage: Stage, context: Context, publisher: Publisher) -> Image:
         """Returns the image for the next stage."""
         result = run_step(stage.step, stage.params, context)
-        if context.final:
+        if context.final and not stage.step.table:
             publisher.save(context.engine, MAIN, result or context.image)
         elif result and stage is self.recipe.stages[-1]:
             publisher.save(context.engine, "result.ome.zarr", result)

@@ -18,6 +18,7 @@ class Raster(ABC):
     shape: Triple
     channels: int
     dtype: np.dtype
+    chunk: Triple = (1, 1, 1)  # what is decoded whole, where that may be larger than a tile
 
     @abstractmethod
     def read(self, region: Region) -> np.ndarray:

@@ -21,7 +21,7 @@ class Filled:
 
 def seen_by(step: Step, meta: Meta) -> Meta:
     """The image as `step` gets it."""
-    if not meta.alpha or step.kind == "copy":
+    if not meta.alpha or step.kind in ("copy", "raw"):
         return meta
     channels = meta.channels - 1
     return replace(

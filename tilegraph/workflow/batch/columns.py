@@ -14,7 +14,14 @@ from tilegraph.workflow.batch.items import Item
 from tilegraph.workflow.batch.manifest import beside
 from tilegraph.workflow.checking import checked, suggestion
 from tilegraph.workflow.options import Options
-from tilegraph.workflow.recipe import Recipe, file_keys, load_recipe, steps_of
+from tilegraph.workflow.recipe import (
+    Recipe,
+    code_keys,
+    code_refused,
+    file_keys,
+    load_recipe,
+    steps_of,
+)
 
 _OPTION_COLUMNS = ("mpp", "slice_um", "axes", "scene", "crop", "channels")
 log = logging.getLogger("tilegraph")
@@ -26,6 +33,7 @@ class Columns:
     settings: Mapping[str, Any]
     options: Options
     manifest: Path  # or the folder or glob, whose items have no overrides
+    allow_code: bool = False  # the recipe and the manifest may name functions
 
     @cached_property
     def steps(self) -> dict[str, Step]:
@@ -50,8 +58,13 @@ class Columns:
 
     def check_recipe(self, items: list[Item], label: Callable[[str], str]) -> None:
         """Before any work. A file that it requires, such as seeds, may be left to the rows."""
-        files = {k: v for item in items for k, v in item.overrides.items() if self._is_file(k)}
-        load_recipe(self.recipe, files | dict(self.settings), label=label)
+        given = {key: value for item in items for key, value in item.overrides.items()}
+        code = [key for key in given if self._is_code(key)]
+        if code and not self.allow_code:
+            raise code_refused(f"{self.manifest}: the column '{code[0]}'")
+        required = {key: given[key] for key in given if self._is_file(key) or key in code}
+        settings = required | dict(self.settings)
+        load_recipe(self.recipe, settings, label=label, allow_code=self.allow_code)
 
     def applied(self, item: Item) -> tuple[Recipe, Options]:
         options = self.options.model_dump(exclude_unset=True)
@@ -61,7 +74,8 @@ class Columns:
             target[key] = beside(self.manifest, value) if self._is_file(key) else value
         if item.scene:
             options["scene"] = item.scene
-        return load_recipe(self.recipe, settings), checked(Options, options, str)
+        recipe = load_recipe(self.recipe, settings, allow_code=self.allow_code)
+        return recipe, checked(Options, options, str)
 
     def recorded(self, item: Item) -> dict[str, str]:
         """The overrides, so as to tell later if the row or a file that it names has been edited."""
@@ -69,6 +83,10 @@ class Columns:
         for key in filter(self._is_file, item.overrides):
             recorded[key] += f" {tuple(stamp(beside(self.manifest, recorded[key])))}"
         return recorded
+
+    def _is_code(self, column: str) -> bool:
+        key = column.rpartition(".")[2]
+        return any(key in code_keys(step) for step in self.steps.values())
 
     def _is_file(self, column: str) -> bool:
         key = column.rpartition(".")[2]

@@ -45,6 +45,7 @@ class Batch:
     suffix: str = ".ome.zarr"  # of each output, if that is one image
     watcher: Watcher | None = None
     label: Callable[[str], str] = str  # how errors name a setting
+    allow_code: bool = False  # the recipe and the manifest may name functions
 
     def __call__(self, inputs: Any, out: Any, shard: tuple[int, int] = (0, 1)) -> dict[str, Any]:
         """Returns how many inputs were `ok`, `unchanged`, `failed` and left for `later`.
@@ -53,7 +54,9 @@ class Batch:
         """
         outdir = as_path(out)
         rows = Rows(outdir)
-        columns = Columns(self.recipe, self.settings, self.options, as_path(inputs))
+        columns = Columns(
+            self.recipe, self.settings, self.options, as_path(inputs), self.allow_code
+        )
         suffix = "" if any(step.folder for step in columns.steps.values()) else self.suffix
         worker = Worker(columns, self.compute, rows, lambda name: outdir / f"{name}{suffix}")
         with self._threads(worker) as threads:

@@ -38,6 +38,7 @@ class ZarrRaster(Raster):
         self.axes = Axes(letters, array.shape)
         self.channels, self.shape = self.axes.size("c"), self.axes.extent
         self.dtype = working_dtype(name, array.dtype)
+        self.chunk = Axes(letters, array.chunks).extent
         check_piece(name, math.prod(array.chunks) * self.dtype.itemsize, "a chunk")
 
     def __getstate__(self) -> dict[str, Any]:
