@@ -122,7 +122,8 @@ def test_outputs_do_not_depend_on_where_the_input_lay(tmp_path, recipe, name):
 
 
 def test_a_crop_lies_over_its_part_and_keeps_the_whole_images_coordinates(serve, tmp_path):
-    out = run("slide", IHC, tmp_path / "out", mpp=0.5, crop="x=20:150,y=10:150").path
+    options = {"mpp": 0.5, "finder": "graph", "crop": "x=20:150,y=10:150"}
+    out = run("slide", IHC, tmp_path / "out", **options).path
     served = serve(out)
     view = served.ask("view")
     assert (view["width"], view["origin"]["x"], view["origin"]["y"]) == (130, 20, 10)
