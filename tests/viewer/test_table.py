@@ -2,8 +2,10 @@
 
 import csv
 
+import numpy as np
 import pytest
 
+from tests.running import run
 from tests.viewer.serving import IHC, SEGMENTED
 from tilegraph.viewer import table
 from tilegraph.viewer.table import open_table
@@ -70,3 +72,26 @@ def test_a_click_may_miss_by_its_slack(serve):
     assert [one.get("id") for one in served.ask("pick", x=84, y=27)] == [None, None]
     assert served.ask("pick", x=84, y=27, slack=5)[-1]["id"] == 1
     assert served.ask("pick", x=-1, y=27) == []
+
+
+@pytest.mark.parametrize("name", ["table.csv", "table.parquet"])
+def test_a_measured_table_opens_over_its_image_and_labels(serve, tmp_path, name):
+    if name.endswith(".parquet"):
+        pytest.importorskip("pyarrow")
+    labels = np.zeros((6, 40, 50), np.uint16)
+    labels[1:3, 5:15, 5:15] = 7
+    labels[3:6, 20:30, 10:40] = 9
+    np.save(tmp_path / "labels.npy", labels)
+    np.save(tmp_path / "image.npy", 10 * labels)
+    options = {"labels": tmp_path / "labels.npy", "axes": "zyx", "crop": "x=4:50,z=1:6"}
+    run("measure", tmp_path / "image.npy", tmp_path / name, **options)
+    served = serve(tmp_path / name)
+    row = dict(served.ask("pick", x=6, y=25, z=2)[-1]["fields"])
+    assert (row["id"], row["area"], float(row["mean_0"])) == ("9", "900", 90)
+    entries = served.ask("legend", layer=1, colouring="column:area")["entries"]
+    assert [entry["name"] for entry in entries] == ["200", "900"]
+    shown = served.tile(layer=1, z=2, colouring="column:area", filled=1)
+    assert shown[25, 20, :3].tolist() == entries[1]["color"]
+
+    np.save(tmp_path / "labels.npy", labels[::-1])
+    assert "moved or changed" in serve(tmp_path / name).ask("view")["notices"][0]
