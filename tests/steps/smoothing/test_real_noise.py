@@ -92,6 +92,15 @@ def test_the_means_of_dim_and_bright_regions_stay(params, dim, bright):
         assert result[region].std() < 0.5 * noisy[region].std()
 
 
+@pytest.mark.parametrize("offset", [0, 100])
+def test_rounding_to_whole_numbers_keeps_the_mean_of_a_dim_ground(offset):
+    photons = np.where(np.arange(256) < 128, 0.3, 3.3) * np.ones((192, 1))
+    counts = np.random.default_rng(0).poisson(photons)
+    result = tg.denoise(np.uint16(counts + offset)) - float(offset)
+    for region in (np.s_[:, :112], np.s_[:, 144:]):
+        assert result[region].mean() == pytest.approx(counts[region].mean(), rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("gain", "offset", "dtype"),
     [(16, 20_000, np.uint16), (3, -900, np.int16), (1e-9, 0, np.float32), (1, 1e9, np.float64)],

@@ -6,14 +6,12 @@ import numpy as np
 
 from tilegraph.engine import sample_windows
 from tilegraph.io.image import Meta
-from tilegraph.solvers.basics.colour import OPPONENT
 from tilegraph.solvers.basics.value_range import value_range
-from tilegraph.solvers.noise.noise_level import noise_level
+from tilegraph.solvers.noise.noise_level import colour_noise_levels, is_grey, noise_level
 from tilegraph.steps.context import Context, is_known
 
 _WINDOW = 32  # pixels a side
 _ROUNDING = 0.29  # the deviation that rounding to whole numbers adds
-_EVEN = 1.4  # noise that differs by less than this factor between colours is taken as even
 _REPEATED = 1.7  # to a transform, noise in colour that is repeated 2 x 2 is this much stronger
 
 
@@ -81,18 +79,7 @@ def _sample(context: Context, pixels: int) -> np.ndarray:
 def _noise(meta: Meta, sample: np.ndarray, extreme: np.ndarray) -> tuple[list[float], bool]:
     if not is_colour(meta):
         return list(map(noise_level, sample, extreme)), False
-    brightness, *colours = np.einsum("ij,j...->i...", OPPONENT, sample)
-    clipped = extreme.mean(0)
-    step = 2 if is_subsampled(meta) else 1
-    grey = not (np.ptp(sample, axis=0) > 0).any()
-    noise = [
-        0 if grey else noise_level(c[:, ::step, ::step], clipped[:, ::step, ::step])
-        for c in colours
-    ]
-    noise.insert(0, noise_level(brightness, clipped))
-    # Texture inflates the estimate in brightness most, so noise that is nearly even is taken as even.
-    even = step == 1 and max(noise) < _EVEN * min(noise)
-    return [float(np.median(noise))] * 3 if even else noise, grey
+    return colour_noise_levels(sample, extreme, subsampled=is_subsampled(meta)), is_grey(sample)
 
 
 def pooled(values: np.ndarray) -> float:

@@ -45,7 +45,7 @@ def coarse_to_fine(context: Context, params: DenoiseParams, noise: FittedNoise) 
         context.summary["lam"] = params.file_lam(finest.solver.smoother.model, noise.sigma)
 
     def solve(tile: Tile, block: np.ndarray) -> np.ndarray:
-        return noise.scale.undo(finest(tile, noise.scale(block)), meta, tile.crop(block))
+        return noise.undo(finest(tile, noise.scale(block)), meta, tile, block)
 
     stored = engine.map("level-0", solve, [context.raster], context.out(meta), halo=finest.halo)
     return Image(meta, (stored,))

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tilegraph.engine import sample_windows
+from tilegraph.engine import Tile, sample_windows
 from tilegraph.io.image import Meta
 from tilegraph.solvers.basics.colour import OPPONENT
 from tilegraph.solvers.noise.blocks import RING
+from tilegraph.solvers.noise.dither import dither
 from tilegraph.solvers.noise.model import Kind, NoiseModel, fit_noise
 from tilegraph.solvers.noise.noise_level import colour_noise_levels, noise_level
 from tilegraph.steps.context import Context, is_known, quantize
@@ -45,16 +46,6 @@ class Scale:
                 values[~known] = np.nan
             return values.astype(np.float32, copy=False)
 
-    def undo(self, planes: np.ndarray, meta: Meta, given: np.ndarray) -> np.ndarray:
-        """In the file's units and dtype. Where `planes` is NaN, the pixel `given` stays."""
-        wide = np.result_type(meta.dtype, np.float32)
-        values = planes * _each_channel(self.unit, wide)
-        values += _each_channel(self.origin, wide)
-        if not can_have_gaps(meta.dtype):
-            return quantize(values, meta)
-        solved = np.isfinite(values)
-        return np.where(solved, quantize(np.where(solved, values, 0), meta), given)
-
 
 def can_have_gaps(dtype: np.dtype) -> bool:
     return dtype.kind == "f" or dtype.itemsize > 2
@@ -84,6 +75,21 @@ class FittedNoise:
     def sigma(self) -> float:
         """One deviation for the whole image, in the file's units."""
         return pooled(self.deviations)
+
+    def undo(self, planes: np.ndarray, meta: Meta, tile: Tile, block: np.ndarray) -> np.ndarray:
+        """`tile.write` in the file's units and dtype. Where it is NaN, the pixel of `block` stays."""
+        origin, unit = self.scale.origin, self.scale.unit
+        wide = np.result_type(meta.dtype, np.float32)
+        values = planes * _each_channel(unit, wide)
+        values += _each_channel(origin, wide)
+        if meta.dtype.kind != "f":
+            # A sensor adds an offset, which a camera's processing has taken off.
+            darkest = origin + unit * self.brightness[:, 0]
+            dither(values, tile.write, darkest * (self.model.kind != "correlated"))
+        if not can_have_gaps(meta.dtype):
+            return quantize(values, meta)
+        solved = np.isfinite(values)
+        return np.where(solved, quantize(np.where(solved, values, 0), meta), tile.crop(block))
 
     def told(self, sigma: float) -> "FittedNoise":
         """Noise of the same shape and the size that the user gave."""

@@ -43,7 +43,7 @@ def stabilised(
     def restore(tile: Tile, block: np.ndarray, solved: np.ndarray) -> np.ndarray:
         result = stabiliser.inverse(solved / gain, removed)
         keep_means(result, scale(block), MEANS_REACH)
-        return scale.undo(tile.crop(result), meta, tile.crop(block))
+        return noise.undo(tile.crop(result), meta, tile, block)
 
     halo = 0, MEANS_REACH, MEANS_REACH
     inputs = [context.raster, smooth]
