@@ -2,16 +2,20 @@
 
     python scripts/eval_real_noise.py DATA images [--half report|tune] [--method M ...]
     python scripts/eval_real_noise.py DATA video [--method M ...] [--no-peers]
+    python scripts/eval_real_noise.py DATA speed [--method M ...] [--side N]
 
 Each image's blur is chosen with its clean image in hand; tilegraph has no options. Of each set's
 sorted names, the first, third and so on were tuned on, and the others are for reporting.
 
 The video is synthetic: foreman or akiyo with photon noise, passed through H.264. Each peer has the
 best of several strengths, chosen on the middle of the frames.
+
+`speed` is in CPU time, and gives no options, so it runs under any release of tilegraph.
 """
 
 import argparse
 import tempfile
+import time
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -104,18 +108,53 @@ def video(clean: np.ndarray, quality: int, methods: list[str], peers: bool) -> d
     return scores
 
 
+def timed_inputs(data: Path, side: int) -> dict[str, np.ndarray]:
+    """As (frame, y, x, channel): mosaics of one image each."""
+
+    def mosaic(pattern: str) -> np.ndarray:
+        image = np.atleast_3d(np.array(Image.open(min((data / "denoise").glob(pattern)))))
+        grown = [(0, max(side - length, 0)) for length in image.shape[:2]]
+        return np.pad(image, [*grown, (0, 0)], "symmetric")[None, :side, :side]
+
+    def with_white(clean: np.ndarray) -> np.ndarray:
+        return as_bytes(clean + np.random.default_rng(0).normal(0, 20, clean.shape))
+
+    photograph = mosaic("CBSD68/*")
+    return {
+        "white noise": with_white(photograph),
+        "white noise, video": with_white(photograph[:, : side // 4, : side // 4].repeat(8, 0)),
+        "widefield": mosaic("real/widefield/noisy/*"),
+        "camera": mosaic("real/cameras/noisy/*"),
+    }
+
+
+def speed(noisy: np.ndarray, method: str) -> float:
+    """The better of two runs, since the first may have to compile."""
+    seconds = []
+    for _ in range(2):
+        start = time.process_time()
+        tg.denoise(noisy, channel_axis=-1, method=method)
+        seconds.append(time.process_time() - start)
+    return noisy[..., 0].size / 1e6 / min(seconds)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
-    parser.add_argument("work", choices=["images", "video"])
+    parser.add_argument("work", choices=["images", "video", "speed"])
     parser.add_argument("--half", choices=["report", "tune"], default="report")
     parser.add_argument("--method", nargs="+", default=["nonlocal", "collaborative"])
     parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--side", type=int, default=2048, help="of the images that are timed")
     given = parser.parse_args()
     cv2.setNumThreads(1)
     if given.work == "images":
         for name in SETS:
             exposures(given.data / "denoise/real" / name, given.half, given.method)
+        return
+    if given.work == "speed":
+        for name, noisy in timed_inputs(given.data, given.side).items():
+            show(f"{name}, Mpx/s", {method: speed(noisy, method) for method in given.method})
         return
     name = "foreman" if given.half == "tune" else "akiyo"
     clean = np.stack(load(given.data / f"video/{name}_cif"))[:12]

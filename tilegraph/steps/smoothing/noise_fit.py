@@ -127,7 +127,7 @@ class FittedNoise:
     def describe(self) -> str:
         """One line for the log."""
         summary = self.summary()
-        parts = [self.model.kind]
+        parts: list[str] = [self.model.kind]
         for number, channel in enumerate(summary["channels"][:_LOGGED]):
             dark, *_, bright = channel["brightness"]
             low, *_, high = channel["sigma"]
