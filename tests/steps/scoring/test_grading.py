@@ -64,9 +64,9 @@ def test_the_hotspot_holds_the_nuclei_that_it_reports(graded):
     assert (field.centroid.x, field.centroid.y) == (hotspot["x"], hotspot["y"])
 
 
-def test_the_hotspot_adds_nothing_to_a_mask(tmp_path):
+def test_the_hotspot_adds_nothing_to_a_mask(graded, tmp_path):
     image = stained(LEVELS[IDS % 4])
-    first = segment(image, tmp_path / "a", stain="ihc", hotspot_nuclei=int(IDS.max()))
+    first = segment(image, tmp_path / "a", stain="ihc", hotspot_nuclei=graded.summary["nuclei"])
     again = segment(image, tmp_path / "b", mask=first.path / "annotations.geojson")
     assert first.summary["hotspot"]
     assert again.summary["tissue_mm2"] == pytest.approx(first.summary["tissue_mm2"], rel=0.02)

@@ -25,7 +25,7 @@ def checked_thresholds(given: Any) -> tuple[float, ...] | None:
     parts = given.strip("[]() ").split(",") if isinstance(given, str) else np.ravel(given).tolist()
     try:
         thresholds = tuple(map(float, parts))
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, OverflowError):
         thresholds = ()
     if len(thresholds) not in (1, 3):
         raise ValueError("should be one optical density or three, as in 0.2 or 0.2,0.4,0.6")
