@@ -22,7 +22,7 @@ async def get_client(**options: Any) -> aiohttp.ClientSession:
     """For the storage option of the same name."""
     timeout = aiohttp.ClientTimeout(sock_connect=_SILENT_SECONDS, sock_read=_SILENT_SECONDS)
     middlewares = (_Retrying(), *options.pop("middlewares", ()))
-    defaults = {"timeout": timeout, "response_class": _Response}
+    defaults: dict[str, Any] = {"timeout": timeout, "response_class": _Response}
     return aiohttp.ClientSession(middlewares=middlewares, **defaults | options)
 
 
