@@ -12,6 +12,7 @@ from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Fitted, Mapped, halved_shape
 from tilegraph.region import Region
 from tilegraph.steps.base import InputFile
+from tilegraph.steps.context import log
 from tilegraph.steps.inputs.placing import laid_on
 
 
@@ -21,6 +22,8 @@ def open_overlay(engine: Engine, file: InputFile, meta: Meta, *, indexed: bool =
     It has the image's planes, or one. Of a picture of more than the field, the rest is cut off.
     """
     source = open_source(file.source, indexed=indexed)
+    for warning in source.scenes.warnings():  # --scene chooses within the input only
+        log.warning(f"{file.name}: {warning}")
     return laid_on(meta, ingest(engine, source), source.made_at, file.name)
 
 
