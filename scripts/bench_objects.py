@@ -132,7 +132,7 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=512, help="of the cube, in voxels")
     parser.add_argument("--chunk", type=int, default=128, help="side of the input's chunks")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--peer-objects", type=int, default=10)
+    parser.add_argument("--peer-objects", type=int, default=3)
     parser.add_argument("--limit", type=float, default=600, help="seconds for one job")
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--job", help=argparse.SUPPRESS)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,7 +28,7 @@ def apply(
     source: Any,
     out: str | os.PathLike,
     *,
-    halo: int | None = None,
+    halo: int | Sequence[int] | None = None,
     labels: bool = False,
     **keywords: Any,
 ) -> Result:
@@ -36,8 +36,9 @@ def apply(
 
     `function` takes one numpy block of ((z,) y, x), with channels last if there are several, and
     returns an array of the same size, in any dtype and any channels. `halo` is the pixels that it
-    is given around each block: at least its reach. With `labels` it returns a label image, and the
-    halo is at least the largest object's size. `keywords` are those of `run` and of the command.
+    is given around each block: at least its reach, as one number or one for each of ((z,) y, x).
+    With `labels` it returns a label image, and the halo is at least the largest object's size.
+    `keywords` are those of `run` and of the command.
 
     >>> import tempfile
     >>> from scipy import ndimage
@@ -46,6 +47,9 @@ def apply(
     ...     print(apply(widen, np.eye(600), f"{folder}/out.zarr", halo=2).array()[0].sum().compute())
     5.0
     """
+    if isinstance(halo, tuple | list) and len(halo) in (2, 3):
+        keywords = {"halo_depth": halo[0] if len(halo) == 3 else None, **keywords}
+        halo = max(halo[-2:])
     is_model = isinstance(function, str | os.PathLike) and str(function).lower().endswith(".onnx")
     key = "model" if is_model else "function"
     return run("apply", source, out, halo=halo, labels=labels, **{key: function, **keywords})

@@ -228,6 +228,27 @@ def test_a_cached_model_is_loaded_once_in_each_worker_process(tmp_path):
     assert len(loads.read_text().split()) == 1
 
 
+def test_a_cached_model_serves_every_input_of_a_batch(tmp_path):
+    @functools.cache
+    def weight():
+        with (tmp_path / "loads").open("a") as file:
+            file.write("x")
+        return 3
+
+    def weigh(block):
+        return block * weight()
+
+    for number in range(3):
+        run("apply", NOISE + number, tmp_path / f"{number}.zarr", function=weigh)
+    assert (tmp_path / "loads").read_text() == "x"
+
+
+def test_the_halo_may_be_given_for_each_axis(tmp_path):
+    volume = np.zeros((9, 9, 9))
+    plan = tg.apply(abs, volume, tmp_path / "o.zarr", axes="zyx", halo=(1, 4, 5), dry_run=True)
+    assert plan.summary["steps"][0]["halo"] == [1, 5, 5]
+
+
 def test_a_function_that_cannot_be_pickled_runs_in_threads(tmp_path):
     with (tmp_path / "log").open("w") as log:
         result = tg.apply(lambda b: (log.write("."), -b)[1], NOISE, tmp_path / "o.zarr", workers=1)

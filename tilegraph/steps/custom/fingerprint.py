@@ -55,7 +55,8 @@ def _is_own_place(place: str) -> bool:
 
 @cache
 def _library_folders() -> list[Path]:
-    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), Path(__file__).parents[2]]
+    ours = str(Path(__file__).parents[2])
+    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), ours]
     return [Path(folder).resolve() for folder in folders]
 
 

@@ -34,7 +34,7 @@ class Function(Code):
         return self._fingerprint.digest
 
     def shipped(self) -> Shipped:
-        return Shipped(self._function, self._fingerprint.modules, self.name)
+        return Shipped(self._function, self._fingerprint, self.name)
 
     @cached_property
     def _fingerprint(self) -> Fingerprint:

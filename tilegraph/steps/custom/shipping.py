@@ -1,10 +1,12 @@
-"""Carry a user's function to the workers, so that each process unpacks it once for a whole run.
+"""Carry a user's function to the workers, so that each process unpacks it only once.
 
 The user's own code travels by value. So a worker needs no copy of it, a file that is edited during
-a run changes nothing, and a model that the function caches stays loaded from pass to pass.
+a run changes nothing, and a model that the function caches stays loaded from pass to pass, and
+from one input of a batch to the next.
 """
 
 import functools
+import hashlib
 import io
 import linecache
 import marshal
@@ -14,7 +16,7 @@ import threading
 import uuid
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType
@@ -23,9 +25,10 @@ from typing import Any
 import cloudpickle
 
 from tilegraph.errors import InputError
-from tilegraph.steps.custom.fingerprint import CACHED_FUNCTION, is_own
+from tilegraph.steps.custom.fingerprint import CACHED_FUNCTION, Fingerprint, is_own
 
-_KEPT = 2  # functions in a worker that outlives its runs; each may hold a model
+_KEPT = 4  # functions in a worker that outlives its runs; each may hold a model
+_PLAIN_MARSHAL = 2  # later versions give other bytes for the same code, by its reference counts
 _NEW_LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
 
 _registering = threading.Lock()
@@ -37,10 +40,9 @@ _originals: weakref.WeakValueDictionary[str, "_FirstCallAlone"] = weakref.WeakVa
 class Shipped:
     """Calls the function, in whichever process it finds itself."""
 
-    def __init__(self, function: Callable[..., Any], own_modules: Iterable[str], name: str) -> None:
+    def __init__(self, function: Callable[..., Any], fingerprint: Fingerprint, name: str) -> None:
         self._name = name
-        self._key = uuid.uuid4().hex
-        modules = [sys.modules[module] for module in own_modules if module in sys.modules]
+        modules = [sys.modules[module] for module in fingerprint.modules if module in sys.modules]
         self._folders = sorted({folder for module in modules for folder in _import_root(module)})
         self._pickles: list[bytes] = []
         self._obstacle = ""
@@ -51,9 +53,10 @@ class Shipped:
                 self._pickles += [pickled] * (pickled not in self._pickles)
             except Exception as error:
                 self._obstacle = self._obstacle or f"{type(error).__name__}: {error}"
+        content = hashlib.sha256(self._pickles[0]) if self._pickles else None
+        self._key = fingerprint.digest + (content.hexdigest() if content else uuid.uuid4().hex)
         # Failing both, workers that are threads of this process can share the original.
-        self._original: _FirstCallAlone | None = _FirstCallAlone(function)
-        _originals[self._key] = self._original
+        self._original = _originals.setdefault(self._key, _FirstCallAlone(function))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_original": None}
@@ -110,7 +113,10 @@ class _Pickler(cloudpickle.Pickler):
         if type(value) in _NEW_LOCKS:  # a process has one copy of all that the lock guards
             return _new_lock, (_NEW_LOCKS[type(value)] is threading.RLock,)
         if isinstance(value, CodeType):  # cloudpickle drops the file's name, which tracebacks need
-            return _code, (marshal.dumps(value), linecache.getlines(value.co_filename))
+            return _code, (
+                marshal.dumps(value, _PLAIN_MARSHAL),
+                linecache.getlines(value.co_filename),
+            )
         return super().reducer_override(value)
 
 
