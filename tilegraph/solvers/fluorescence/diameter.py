@@ -19,9 +19,9 @@ WINDOW = 14  # diameters: the side of a window in which a scale is tried
 _INWARD = 0.8  # the mean cosine between an object's flow and the way to its middle, at the least
 _SIZES = 0.5, 2.0  # of the objects that speak for a scale, as shares of its diameter
 _NEARLY = 0.6  # of the most light that any scale explains
-# The quantile of the widths that is called typical. Small nuclei are more often missed, while most
-# sections of a nucleus are narrower than it is.
-_OF_WHOLE_NUCLEI, _OF_SECTIONS = 0.3, 0.75
+_TYPICAL = 0.3  # the quantile of the widths; under the median, since small nuclei are missed more
+# In a volume most sections miss a nucleus's middle, and the optics lengthen it along z.
+_WIDEST_SECTIONS, _WHOLE_OVER_SECTION = 0.75, 1.25
 
 Read = Callable[[float], Sequence[np.ndarray]]
 """For a diameter, planes of `Brightness.signal` that are about `WINDOW` times as wide."""
@@ -44,8 +44,10 @@ def estimate_diameter(
     first = next(trial for trial in trials if trial.explained >= _NEARLY * best)
     rough = float(np.median(first.widths))
     widths = _try(network, read(rough), rough).widths
-    share = _OF_SECTIONS if sections else _OF_WHOLE_NUCLEI
-    return round(float(np.quantile(widths if widths.size else first.widths, share)), 1)
+    widths = widths if widths.size else first.widths
+    if sections:
+        return round(_WHOLE_OVER_SECTION * float(np.quantile(widths, _WIDEST_SECTIONS)), 1)
+    return round(float(np.quantile(widths, _TYPICAL)), 1)
 
 
 def _try(network: Network, planes: Sequence[np.ndarray], diameter: float) -> _Trial:

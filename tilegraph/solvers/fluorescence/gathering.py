@@ -11,8 +11,8 @@ from tilegraph.jit import kernel
 
 _STEPS = 24  # of up to a pixel: enough for a nucleus of three times the usual width
 _GATHERED = 3  # pixels that must end on one place to make it part of a centre
-_CONFIDENT = 0.7  # the least mean probability of an object
-_LEAST = {2: 9, 3: 60}  # pixels of the smallest object, by the number of dimensions
+_CONFIDENT = 0.83  # the least mean probability of an object
+_LEAST = {2: 5, 3: 60}  # pixels of the smallest object, by the number of dimensions
 
 
 def gather_objects(field: np.ndarray) -> np.ndarray:
