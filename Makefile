@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test test-train test-cluster test-grid-engine lint bench clean
+.PHONY: demo test test-train test-cluster test-grid-engine lint docs bench clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-core
@@ -28,11 +28,15 @@ lint: $(VENV)/has-lint
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports"
 
+docs: $(VENV)/has-docs
+	"$(BIN)/python" -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
+	@echo "The manual is at site/index.html"
+
 bench: $(VENV)/has-bench
 	"$(BIN)/python" scripts/bench.py $(SLIDE) $(BENCH_FLAGS)
 
 clean:
-	rm -rf "$(VENV)" demo-out bench-out
+	rm -rf "$(VENV)" demo-out bench-out site
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv "$(VENV)"

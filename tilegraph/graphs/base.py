@@ -55,6 +55,7 @@ class Graph(ABC):
 
     @property
     def size(self) -> int:
+        """The number of vertices."""
         return math.prod(self.shape)
 
     def scaled(self, factors: np.ndarray | float) -> Self:

@@ -22,6 +22,11 @@ def grid(
 
     An edge of length d weighs 1 / d**2, so that the gradient is a slope. `spacing` is the size of a
     pixel along each axis.
+
+    `shape` is in pixels, and `spacing` in any one unit.
+
+    >>> grid((2, 3)).to_scipy().nnz  # 7 edges, each counted from both ends
+    14
     """
     size = _lattice_shape(shape)
     deep = size[0] > 1
@@ -35,6 +40,11 @@ def window(shape: Sequence[int], width: int = 3, *, spread: float | None = None)
 
     Weights are 1, or with `spread` exp(-d**2 / 2 spread**2) at a distance of d pixels; passing that
     graph to `weighted` gives the bilateral weights.
+
+    `shape` is that of the image or volume, and `width` is an odd number of pixels.
+
+    >>> window((3, 3), width=3).degree()[0, 1, 1].item()  # the middle pixel has 8 neighbours
+    8.0
     """
     if width < 3 or width % 2 == 0:
         raise InputError(f"width: should be odd and at least 3, not {width}")
@@ -54,6 +64,12 @@ def from_edges(
     """A graph of `size` vertices, without loops.
 
     A repeated edge keeps its largest weight or, with `add`, their sum.
+
+    Edge i joins the vertices `u[i]` and `v[i]`, numbered from 0, and weighs `weights[i]`. By default
+    `size` is one more than the largest number.
+
+    >>> from_edges([0, 1], [1, 2], [1, 0.5]).to_scipy().toarray().tolist()
+    [[0.0, 1.0, 0.0], [1.0, 0.0, 0.5], [0.0, 0.5, 0.0]]
     """
     u, v = np.asarray(u, np.int64).ravel(), np.asarray(v, np.int64).ravel()
     w = np.broadcast_to(np.asarray(weights, np.float32).ravel(), u.shape)
@@ -99,7 +115,13 @@ def knn(
 def epsilon_ball(
     points: np.ndarray, radius: float, *, weight: Weight = "gaussian", sigma: float | None = None
 ) -> Sparse:
-    """The (n, feature) points that lie within `radius` of each other, weighted as in `weighted`."""
+    """The (n, feature) points that lie within `radius` of each other, weighted as in `weighted`.
+
+    `radius` and `sigma` are in the points' own units.
+
+    >>> epsilon_ball(np.array([0.0, 1.0, 5.0]), radius=2).to_scipy().nnz
+    2
+    """
     from scipy.spatial import KDTree
 
     table = as_table(points)
@@ -112,14 +134,26 @@ def epsilon_ball(
 
 
 def from_faces(faces: np.ndarray, size: int | None = None) -> Sparse:
-    """The edges of a mesh's (face, corner) vertex numbers, each of weight 1."""
+    """The edges of a mesh's (face, corner) vertex numbers, each of weight 1.
+
+    `size` is the number of vertices, if some belong to no face.
+
+    >>> from_faces(np.array([[0, 1, 2], [1, 2, 3]])).to_scipy().nnz  # two triangles have 5 edges
+    10
+    """
     return from_edges(faces, np.roll(faces, 1, 1), size=size)
 
 
 def from_distances(
     distances: np.ndarray, k: int = 10, *, weight: Weight = "gaussian", sigma: float | None = None
 ) -> Sparse:
-    """Each item joined to its `k` nearest, by a square matrix of any kind of distance."""
+    """Each item joined to its `k` nearest, by a square matrix of any kind of distance.
+
+    `weight` and `sigma` are as in `weighted`, with `sigma` in the units of the `distances`.
+
+    >>> from_distances(np.array([[0, 1, 9], [1, 0, 2], [9, 2, 0]]), k=1).to_scipy().nnz
+    4
+    """
     matrix = np.array(distances, np.float64)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not (matrix >= 0).all():
         raise InputError("distances: should be a square matrix, with nothing negative and no NaN")
@@ -142,6 +176,10 @@ def weighted(
 
     `sigma` is in the values' units. By default it is the root mean square of d; for `inverse`
     a hundredth of that, and for `linear` the largest d.
+
+    >>> step = weighted(grid((1, 3)), np.array([[0, 0, 4]]), "linear", sigma=8)
+    >>> step.to_scipy().toarray()[1].tolist()  # the edge across the step is weaker
+    [1.0, 0.0, 0.5]
     """
     return graph.scaled(
         similarity(graph.squared_distances(graph.planes(values)), graph.weights > 0, weight, sigma)

@@ -56,14 +56,17 @@ class OpenImage:
 
     @property
     def axes(self) -> str:
+        """Those of t, c, z, y and x that it has, as in "cyx"."""
         return self._source.meta.axes
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Its length along each of those axes."""
         return tuple(self._source.meta.sizes.values())
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of its pixels."""
         return self._source.meta.dtype
 
     @property

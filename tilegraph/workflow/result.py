@@ -16,16 +16,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Result:
+    """A finished output.
+
+    `summary` holds the run's figures and `warnings` or, after a dry run, the plan. `tiles` counts
+    those that were `computed`, `reused` and `skipped`. `unchanged` is true if the output was already
+    complete.
+    """
+
     _layout: Layout = field(repr=False)
     summary: dict[str, Any]
-    """The run's figures and `warnings`; after a dry run, the plan."""
     tiles: dict[str, int] = field(default_factory=dict)
-    """How many were `computed`, `reused` and `skipped`."""
     unchanged: bool = False
-    """The output was already complete."""
 
     @property
     def path(self) -> Path:
+        """Where the output is."""
         return self._layout.path
 
     @property

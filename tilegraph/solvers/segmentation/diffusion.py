@@ -15,6 +15,12 @@ def diffusion_map(graph: Graph, dimensions: int = 2, *, time: float = 1) -> np.n
     """Coordinates (vertex, dimension) in which vertices are close if random walks from them mix.
 
     They are the walk's leading eigenvectors but the constant one, times their eigenvalues to the `time`.
+
+    `time` counts steps of the walk: a longer one keeps only the coarsest structure.
+
+    >>> from tilegraph.graphs import grid
+    >>> diffusion_map(grid((4, 5)), dimensions=2).shape
+    (20, 2)
     """
     from scipy import linalg, sparse
     from scipy.sparse.linalg import LinearOperator, eigsh
@@ -46,6 +52,11 @@ def rank(queries: np.ndarray, graph: Graph, *, lam: float = 0.01) -> np.ndarray:
     """A score for each vertex: how much it is like the non-zero `queries`, along the graph.
 
     It solves (L + lam) f = lam queries, with L the normalised Laplacian. A smaller `lam` looks further.
+
+    >>> from tilegraph.graphs import grid
+    >>> scores = rank(np.array([[1, 0, 0, 0, 0]]), grid((1, 5)), lam=1)
+    >>> np.argsort(-scores[0]).tolist()
+    [0, 1, 2, 3, 4]
     """
     from scipy import sparse
     from scipy.sparse.csgraph import laplacian

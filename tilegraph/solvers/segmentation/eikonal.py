@@ -79,6 +79,12 @@ def distance(seeds: np.ndarray, graph: Graph, *, q: float = 2) -> np.ndarray:
 
     q is 1, 2 or infinity. With infinity it is the shortest path over edges of length 1 / sqrt(w); with
     2, on a grid, it nears the Euclidean distance. What no path reaches is infinitely far.
+
+    `seeds` has the graph's shape. On a grid the result is in pixels, or in the units of its spacing.
+
+    >>> from tilegraph.graphs import grid
+    >>> distance(np.array([[1, 0, 0, 0]]), grid((1, 4))).tolist()
+    [[0.0, 1.0, 2.0, 3.0]]
     """
     if q not in (1, 2, math.inf):
         raise InputError(f"q: should be 1, 2 or infinity, not {q}")

@@ -37,6 +37,12 @@ def partition(
 
     `rof` takes values from 0 to 1. `chan-vese` takes any, and finds the two phases' means in turn with
     the cut. A smaller `lam` gives a shorter border.
+
+    `values` has the graph's shape, with or without a last axis of channels.
+
+    >>> from tilegraph.graphs import grid
+    >>> partition(np.array([[1, 2, 1, 9, 8, 9]]), grid((1, 6))).tolist()
+    [[False, False, False, True, True, True]]
     """
     f0 = graph.planes(values)
     if model not in ("chan-vese", "rof") or not lam > 0 or not np.isfinite(f0).all():

@@ -26,6 +26,13 @@ def enhance(
     """Scale the coarse, middle and fine detail of `values` on any graph by three `gains`.
 
     `mu`, in the values' units, sets what is left out of the base: about the contrast of the details.
+
+    A gain of 1 leaves its layer as it is. Returns float32.
+
+    >>> from tilegraph.graphs import grid
+    >>> ripple = np.tile([10.0, 11.0], (4, 4))
+    >>> round(float(np.ptp(enhance(ripple, grid(ripple.shape), mu=5, gains=(2, 2, 2)))), 1)
+    2.0
     """
     if len(gains) != len(LAYERS) - 1:
         raise InputError("gains: should be three: coarse, middle and fine")

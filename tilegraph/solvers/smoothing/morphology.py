@@ -61,6 +61,12 @@ def morph(
     With q infinite and weights of 1 it is flat morphology over `iterations` edges. A leveling g of f
     satisfies min(f, dilated g) <= g <= max(f, eroded g): it flattens details about `iterations` across,
     and moves no contour.
+
+    `operation` is "dilate", "erode", "open", "close" or "level".
+
+    >>> from tilegraph.graphs import grid
+    >>> morph(np.array([[0, 0, 5, 0, 0]]), grid((1, 5)), "dilate").tolist()
+    [[0.0, 5.0, 5.0, 5.0, 0.0]]
     """
     if operation not in get_args(Operation) or q not in (1, 2, math.inf):
         raise InputError(f"morph: needs one of {', '.join(get_args(Operation))}, and q 1, 2 or inf")

@@ -146,6 +146,13 @@ def total_variation(
     `mu` is 1 / lam, in the values' units: about the contrast of the smallest detail to keep. It stops
     when the duality gap proves the root mean square error to be under `tolerance` (by default a
     thousandth of the values' range), or after `iterations`.
+
+    With `isotropic` false, each edge's difference counts on its own, which favours the grid's axes.
+
+    >>> from tilegraph.graphs import grid
+    >>> step = np.array([[0.0, 0.0, 10.0, 10.0]])
+    >>> total_variation(step, grid((1, 4)), mu=0.1).round().tolist()  # a large step stays
+    [[0.0, 0.0, 10.0, 10.0]]
     """
     f0 = graph.planes(values)
     if not mu > 0 or not np.isfinite(f0).all():
