@@ -71,7 +71,7 @@ def _well_formed(field: np.ndarray, light: np.ndarray) -> tuple[np.ndarray, np.n
     owners = np.unique(labels[inside], return_inverse=True)[1]
     area = np.bincount(owners)
     inward = np.stack([(np.bincount(owners, at) / area)[owners] - at for at in inside])
-    flow = field[2:, 0][:, *inside]
+    flow = field[2:, 0, inside[0], inside[1]]
     agreed = np.bincount(owners, (inward * flow).sum(0))
     possible = np.bincount(owners, np.hypot(*inward) * np.maximum(np.hypot(*flow), 0.9))
     width = 2 * np.sqrt(area / np.pi)

@@ -37,12 +37,12 @@ def gather_objects(field: np.ndarray) -> np.ndarray:
 
 def enlarge_labels(labels: np.ndarray, logit: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The labels on another grid, with their borders where the interpolated logit crosses zero."""
-    places = [
+    planes, rows, columns = [
         np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
         for old, new in zip(labels.shape, shape, strict=True)
     ]
     out = np.zeros(shape, np.int32)
-    _interpolate(np.pad(labels, (0, 1)), np.pad(logit, (0, 1)), *places, out)
+    _interpolate(np.pad(labels, (0, 1)), np.pad(logit, (0, 1)), planes, rows, columns, out)
     return out
 
 

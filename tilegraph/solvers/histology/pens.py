@@ -224,7 +224,8 @@ def _box_mean(plane: np.ndarray, side: int) -> np.ndarray:
 def _peaks(counts: np.ndarray, least: float) -> list[Hue]:
     """The hues round which at least `least` pixels gather, the commonest first."""
     centres = (np.indices((_BINS, _BINS)).reshape(2, -1) + 0.5) / _BINS
-    counts, peaks = counts.copy(), []
+    counts = counts.copy()
+    peaks: list[Hue] = []
     while counts.any() and len(peaks) < _MOST_PENS:
         near = _distance(centres, tuple(centres[:, counts.argmax()])) < _SAME_HUE
         if counts[near].sum() >= least:

@@ -122,7 +122,7 @@ def _blocks(shape: Triple, slices: int, diameters: tuple[float, float, float]) -
         block, largest, halo = _VOLUME_BLOCK, _LARGEST_VOLUME_BLOCK, _VOLUME_HALO * sizes
     else:
         block, largest, halo = _PLANE_BLOCK, _LARGEST_PLANE_BLOCK, _PLANE_HALO * sizes * (0, 1, 1)
-    sides = np.minimum(np.ceil(block * sizes / NETWORK_DIAMETER), largest)
+    sides = np.minimum(np.ceil(sizes * block / NETWORK_DIAMETER), largest)
     return Blocks.over(shape, triple(sides), triple(np.ceil(halo)), stack=slices)
 
 
