@@ -78,6 +78,10 @@ def open(source: Any, *, axes: str | None = None, scene: str | int | None = None
     The result has `shape`, `axes`, `dtype`, `levels` and `mpp`; `array(level)` is a dask array.
     `axes`, as in "zyx", says what the source's axes are when it does not say so itself.
     `scene` is one of the result's `scenes`, or its index, for a file that holds several images.
+
+    >>> image = open(np.zeros((5, 40, 30), np.uint16), axes="zyx")
+    >>> image.axes, image[2, :10].shape
+    ('zyx', (10, 30))
     """
     return OpenImage(source, axes, scene)
 
@@ -99,6 +103,14 @@ def run(
     the steps' parameters; `set` takes parameters by `"step.key"`. `client` is a dask client to
     use and leave open. `progress` is called with each pass's `name`, `done` and `total`.
     `allow_code` lets a recipe file name a function for `apply` to import.
+
+    `recipe` is a step's name, a shipped recipe's name, or the path of a recipe file. `source` is
+    anything that `open` takes.
+
+    >>> halves = np.repeat(np.uint8([[20, 200]]), 50, 1).repeat(60, 0)
+    >>> result = run("kmeans", halves, "classes.zarr", classes=2, workers=1)
+    >>> result.array()[0, [0, -1]].compute().tolist()
+    [1, 2]
     """
     chosen = {key: keywords.pop(key) for key in Options.model_fields if key in keywords}
     options = checked(Options, chosen, str)

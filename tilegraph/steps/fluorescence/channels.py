@@ -117,5 +117,7 @@ def _composite(
     picture = np.zeros((3, *block.shape[1:]), np.float32)
     for level, colour, plane in zip(levels, colours, block, strict=True):
         share = level.signal(plane) * np.float32(level.strength / (level.top - level.ground))
-        picture += np.multiply.outer(np.array(colour, np.float32), share.clip(0, 1) ** np.float32(_GAMMA))
+        picture += np.multiply.outer(
+            np.array(colour, np.float32), share.clip(0, 1) ** np.float32(_GAMMA)
+        )
     return np.rint(picture.clip(0, 255))
