@@ -1,6 +1,6 @@
 """Connected components across tiles, numbered 1..N in raster order of first pixel for any tiling.
 
-In a first pass each tile labels itself and shelves its table, and the driver joins the objects that
+In a first pass each tile labels and measures itself, and the driver joins the objects that
 meet at the tiles' sides. In any later pass a tile labels itself again, and is given its own ids.
 """
 
@@ -49,7 +49,8 @@ class Resolver:
     """What tasks hold, to find a tile's objects and to tell their ids."""
 
     grid: Grid
-    shelf: Shelf  # each tile's table
+    shelf: Shelf  # each tile's table, if it has a caller's sums
+    has_sums: bool  # without them, a table is quicker to make again than to store
     touching: Touching
     keep: Keep | None
 
@@ -59,21 +60,24 @@ class Resolver:
         if not objects.count:
             no_rows = np.zeros((0, SUMS), np.int64)
             return Local(objects, np.zeros(0, np.uint32), no_rows, np.zeros(0, bool))
-        table = self.shelf.get(tile.index)
+        table = self.shelf.get(tile.index) if self.has_sums else self._table(tile, objects)
         return Local(objects, *assign_ids(self.grid, table, tile.given, self.keep))
 
     def survey(self, measure: Measure | None, tile: Tile, block: np.ndarray) -> Any:
-        """Shelve the tile's table; returns its census and its rim, or None if it is empty."""
+        """The tile's census and its rim, or None if it is empty."""
         objects = self._label(block[0])
         if not objects.count:
             return None
-        table = objects.table(tile.write.start, self.grid.shape)
+        table = self._table(tile, objects)
         if measure:
             table = np.hstack([table, measure(tile, objects)])
-        self.shelf.put(tile.index, table)
+            self.shelf.put(tile.index, table)
         rim, labels = find_rim(tile, objects, block[0], self.touching.deep)
         names = part_names(tile.index, labels)
         return take_census(self.grid, table, labels - 1, names, self.keep), rim
+
+    def _table(self, tile: Tile, objects: Objects) -> np.ndarray:
+        return objects.table(tile.write.start, self.grid.shape)
 
     def _label(self, values: np.ndarray) -> Objects:
         plane_or_volume = values[0] if self.grid.shape[0] == 1 else values
@@ -149,7 +153,7 @@ def find_components(
     """
     grid = engine.grid(values.shape)
     touching = Touching(connectivity, deep)
-    resolver = Resolver(grid, engine.shelf(name), touching, keep)
+    resolver = Resolver(grid, engine.shelf(name), measure is not None, touching, keep)
     linker = RimLinker(grid, touching)
     censuses = {}
     survey = partial(resolver.survey, measure)
