@@ -129,15 +129,18 @@ class Run:
             findings.warn(warning)
         context_of = partial(self._context, engine, publisher, findings)
         stages = self.recipe.stages
+        head_start = 0.0  # seconds that this stage has already spent on `prepare`
         for stage, following in zip(stages, [*stages[1:], None], strict=True):
             started = time.perf_counter()
             spared = False
             if following and following.step.prepare:
                 spared = following.step.prepare(context_of(following, image), following.params)
+            preparing = time.perf_counter() - started
             if not spared:
                 image = self._run_stage(stage, context_of(stage, image), publisher)
             findings.images[stage.name] = image
-            findings.timings[stage.name] = _seconds_since(started)
+            findings.timings[stage.name] = _seconds_since(started + preparing - head_start)
+            head_start = preparing
 
     def _context(
         self, engine: Engine, publisher: Publisher, findings: Findings, stage: Stage, image: Image

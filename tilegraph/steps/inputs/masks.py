@@ -42,8 +42,9 @@ def open_mask(
     _, height, width = halved_shape(meta.shape, level)
     if is_annotations(file.path):
         assert file.path
-        found = read_annotations(file.path, meta)
-        shapes = [each.geometry for each in [a for a in found if not a.scored] or found]
+        annotations = read_annotations(file.path, meta)
+        unscored = [annotation for annotation in annotations if not annotation.scored]
+        shapes = [annotation.geometry for annotation in unscored or annotations]
         if not lines and not any(shape.area for shape in shapes):
             raise InputError(f"{file.name}: holds only lines or points, and no closed outline")
         drawn = Drawn(shapes, [1] * len(shapes), (1, height, width), 2**level)
