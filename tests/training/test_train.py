@@ -39,7 +39,7 @@ def feature(shape, **members):
 
 def outlines():
     centres = (np.argwhere(n == IDS).mean(0)[::-1] + 0.5 for n in range(1, IDS.max() + 1))
-    return [shapely.Point(centre).buffer(RADIUS + 0.1) for centre in centres]
+    return [shapely.Point(centre).buffer(RADIUS + 0.03) for centre in centres]
 
 
 @pytest.fixture
@@ -152,6 +152,16 @@ def test_a_file_of_the_users_is_never_replaced(lab):
     with pytest.raises(tg.InputError, match="tilegraph did not write it"):
         train(lab, "--mpp", "0.5", "--overwrite")
     assert (lab / "mine.onnx").read_bytes() == b"precious"
+
+
+def test_transparency_is_taken_and_a_mix_with_fluorescence_is_refused(lab):
+    rgb = np.asarray(Image.open(lab / "images/a.png"))
+    Image.fromarray(rgb).convert("RGBA").save(lab / "images/a.png")
+    first, _ = read_labelled(lab / "images", lab / "labels", Stated(0.5))
+    assert_array_equal(np.moveaxis(first.pixels, 0, -1), rgb)
+    Image.fromarray(np.uint8(IDS > 0) * 200).save(lab / "images/b.png")
+    with pytest.raises(tg.InputError, match=r"b\.png is fluorescence"):
+        train(lab, "--mpp", "0.5")
 
 
 def test_an_unknown_pixel_size_is_refused(lab):

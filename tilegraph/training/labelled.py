@@ -20,11 +20,13 @@ from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Mapped
 from tilegraph.region import Region
 from tilegraph.solvers.histology.glass import is_dark_field
+from tilegraph.steps import load_step
 from tilegraph.steps.context import Context, Findings
 from tilegraph.steps.fluorescence.channels import Channels
 from tilegraph.steps.fluorescence.recognition import recognise
 from tilegraph.steps.histology import brightfield
 from tilegraph.steps.histology.nuclei import COARSEST_MPP
+from tilegraph.steps.inputs.alpha import run_step
 from tilegraph.training.examples import split_mask
 
 log = logging.getLogger("tilegraph")
@@ -97,7 +99,7 @@ def _by_name(folder: Path) -> dict[str, Path]:
 
 
 def _read_pair(picture: Path, labels: Path, stated: Stated) -> Iterator[Labelled]:
-    image = _open(picture)
+    image = _opaque(_open(picture))
     context = Context(Engine(), image, Findings(str(picture)))
     channels = Channels.of(context) if stated.nuclear_channel else recognise(context)
     if not channels and _is_dark_picture(image):
@@ -117,6 +119,12 @@ def _read_pair(picture: Path, labels: Path, stated: Stated) -> Iterator[Labelled
     _check_size(picture, Region.of(rgb.shape))
     ids, joined = _read_label_image(labels, image.meta)
     yield Labelled(picture.name, rgb.read_all()[:, 0], ids, joined, mpp)
+
+
+def _opaque(image: Image) -> Image:
+    """Without its transparency, if it has any, as `segment` sees it."""
+    step = replace(load_step("nuclei"), run=lambda context, _: context.image)
+    return run_step(step, step.params(), Context(Engine(), image)) or image
 
 
 def _is_dark_picture(image: Image) -> bool:
