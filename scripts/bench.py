@@ -4,10 +4,12 @@ Usage: bench.py SLIDE [--only NAME ...] [--side N] [--folder DIR]. Run nothing b
 """
 
 import argparse
+import io
 import json
 import math
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -38,6 +40,9 @@ from tilegraph.io.formats.open import open_source
 from tilegraph.region import Region
 from tilegraph.solvers.smoothing.nonlocal_means import nonlocal_means
 
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "3906860"  # the commit of 0.1.0
+
 
 def row(measure: str, figure: str) -> None:
     print(f"| {measure} | {figure} |", flush=True)
@@ -45,7 +50,7 @@ def row(measure: str, figure: str) -> None:
 
 class Bench:
     def __init__(self, slide: Path, folder: Path, side: int) -> None:
-        self.slide, self.folder, self.side = slide, folder, side
+        self.slide, self.folder, self.side = slide.resolve(), folder.resolve(), side
         self.sample = np.moveaxis(tg.open(slide)[:, 1000:2000, 700:1700], 0, -1).copy()
 
     def mosaic(self, side: int, filled: int | None = None) -> Path:
@@ -55,9 +60,12 @@ class Bench:
         return path
 
     def command(
-        self, name: str, source: Path, *options: object, out: str = "out.zarr"
+        self, name: str, source: Path, *options: object, out: str = "out.zarr", code: Path = ROOT
     ) -> tuple[float, float]:
-        """Seconds from start to exit, and the peak of all its processes' memory in GB."""
+        """Seconds from start to exit, and the peak of all its processes' memory in GB.
+
+        `code` is the folder that holds the package to run.
+        """
         with (
             tempfile.TemporaryDirectory(dir=self.folder) as scratch,
             tempfile.TemporaryFile() as said,
@@ -74,7 +82,7 @@ class Bench:
                 *options,
             ]
             started, peak = time.perf_counter(), 0
-            process = psutil.Popen(list(map(str, line)), stdout=said)
+            process = psutil.Popen(list(map(str, line)), stdout=said, cwd=code)
             while process.poll() is None:
                 with suppress(psutil.Error):
                     peak = max(
@@ -109,6 +117,33 @@ class Bench:
                 f"{pixels / seconds / 2 / peer:.1f} times the baseline ({peer:.2f} Mpx/s a core); "
                 f"{seconds / decoding:.0f} times as long as decoding",
             )
+
+    def release(self) -> None:
+        """Beside release 0.1.0, taken from git history and run on the same libraries."""
+        old = self.folder / RELEASE
+        if not old.exists():
+            archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(old, filter="data")
+        white = "--sigma", 10, "--iterations", 1
+        for title, name, side, variants in (
+            ("`segment`", "segment", self.side, [(), ("--finder", "graph")]),
+            ("`denoise` of white noise", "denoise", 10240, [()]),
+        ):
+            common = white if name == "denoise" else ()
+            out = "out" if name == "segment" else "out.zarr"
+            runs = [(old, common), *((ROOT, (*common, *variant)) for variant in variants)]
+            figures = []
+            for code, options in runs:
+                self.command(name, self.mosaic(2560), *options, out=out, code=code)  # compiles
+                figures.append(self.command(name, self.mosaic(side), *options, out=out, code=code))
+            (before, held), *now = figures
+            for variant, (seconds, memory) in zip(variants, now, strict=True):
+                row(
+                    f"{title} {' '.join(variant)}, {side} x {side}",
+                    f"{seconds:.1f} s, {memory:.2f} GB: {seconds / before:.2f} of the time of 0.1.0 "
+                    f"({before:.1f} s, {held:.2f} GB)",
+                )
 
     def glass(self) -> None:
         figures = self.command("segment", self.mosaic(100_000, 10240), "--memory", "4GB", out="out")
@@ -257,6 +292,7 @@ NAMES = [
     "kernels",
     "start",
     "segment",
+    "release",
     "workers",
     "glass",
     "millions",
