@@ -34,4 +34,5 @@ def _choose(params: MeasureParams, earlier: Sequence[str]) -> Step:
     return replace(objects.STEP, params=MeasureParams)
 
 
-STEP: Step = replace(slide.STEP, params=MeasureParams, choose=_choose, flags=("labels",))
+_SLIDE_STEP: Step = slide.STEP
+STEP: Step = replace(_SLIDE_STEP, params=MeasureParams, choose=_choose, flags=("labels",))

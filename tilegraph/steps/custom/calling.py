@@ -71,7 +71,7 @@ class Caller:
         result = self(window)
         if len(result) > 1:
             raise InputError(f"{self.name}: returned {len(result)} channels; a label image has one")
-        labels = result[0, *block.read.within(window)]
+        labels = result[0][block.read.within(window)]
         if labels.dtype == bool:
             return Objects.of(labels).numbered()
         if labels.dtype.kind != "f":

@@ -66,7 +66,7 @@ def _select(alpha: bool, params: LabelParams, block: np.ndarray) -> np.ndarray:
     else:
         chosen = np.abs(values) > 0 if values.dtype.kind == "f" else values != 0
     if len(chosen) > 1:
-        chosen = chosen.any(0, keepdims=True)
+        chosen = np.asarray(chosen.any(0, keepdims=True))
     if alpha:
         chosen &= block[-1:] > 0
     if params.by_value:
