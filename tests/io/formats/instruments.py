@@ -87,6 +87,38 @@ def nd2(path, pixels, loops, names, *, mpp=0.25, bits=None, compress=False, writ
     return path
 
 
+def czi_slide(path, tiles, bits):
+    """As a slide scanner writes it, without time or slices. `tiles` are RGB, by their (y, x)."""
+
+    def segment(kind, body):
+        padded = body + bytes(-len(body) % 32)
+        return struct.pack("<16sqq", kind, len(padded), len(body)) + padded
+
+    blocks, entries, first = b"", b"", 544
+    for number, ((y, x), tile) in enumerate(tiles.items()):
+        height, width, _ = tile.shape
+        spans = {b"X": (x, width), b"Y": (y, height), b"C": (0, 1), b"S": (0, 1), b"M": (number, 1)}
+        entry = struct.pack("<2siqii6xi", b"DV", 2 + tile.itemsize, first + len(blocks), 0, 0, 5)
+        for axis, (start, size) in spans.items():
+            entry += struct.pack("<4siifi", axis, start, size, 0, size)
+        head = (struct.pack("<iiq", 0, 0, tile.nbytes) + entry).ljust(256, b"\0")
+        blocks += segment(b"ZISRAWSUBBLOCK", head + tile[..., ::-1].tobytes())
+        entries += entry
+    image = f"<SizeX>{x + width}</SizeX><SizeY>{y + height}</SizeY>"
+    image += f"<ComponentBitCount>{bits}</ComponentBitCount>"
+    about = f"<Metadata><Information><Image>{image}</Image></Information></Metadata>"
+    xml = f"<ImageDocument>{about}</ImageDocument>".encode()
+    rest = [
+        segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(tiles)) + entries),
+        segment(b"ZISRAWMETADATA", struct.pack("<i252x", len(xml)) + xml),
+        segment(b"ZISRAWATTDIR", bytes(256)),
+    ]
+    starts = np.cumsum([first + len(blocks), *map(len, rest[:2])])
+    header = struct.pack("<i48xqq4xq", 1, *starts).ljust(512, b"\0")
+    path.write_bytes(segment(b"ZISRAWFILE", header) + blocks + b"".join(rest))
+    return path
+
+
 def lif_image(name, pixels, axes, *, bits=None, tags=None, padding=0, dyes=()):
     """`axes` has letters of xyztmc, outermost first. Each row is followed by `padding` bytes."""
     strides, stride = {}, pixels.itemsize

@@ -122,6 +122,29 @@ def test_czi_mosaics_in_colour_whose_scenes_overlap(tmp_path):
     assert gap(pixels(path, scene=1), planes(RGB[:9, :9] // 2)) == 0
 
 
+@pytest.mark.parametrize(
+    ("dtype", "bits", "reader"),
+    [("u1", 8, "OpenSlide"), ("u2", 12, "pylibCZIrw"), ("u2", 14, "pylibCZIrw")],
+)
+def test_czi_slides_keep_their_brightness(tmp_path, dtype, bits, reader):
+    tile = RGB.astype(dtype) << bits - 8
+    path = instruments.czi_slide(tmp_path / "a.czi", {(0, 0): tile, (21, 35): tile}, bits)
+    mosaic = np.full((42, 70, 3), 2**bits - 1)
+    mosaic[:21, :35] = mosaic[21:, 35:] = tile
+    source = open_source(path)
+    assert gap(pixels(source), planes(mosaic)) == 0
+    assert source.reader.startswith(reader) and source.meta.white == 2**bits - 1
+
+
+def test_czi_says_which_planes_it_lacks(tmp_path):
+    with czi.create_czi(str(tmp_path / "a.czi")) as writer:
+        for c, z in [(0, 0), (0, 1), (0, 2), (1, 1)]:
+            writer.write(STACK[0, c, z], plane={"C": c, "Z": z})
+    source = open_source(tmp_path / "a.czi")
+    assert not pixels(source)[1, ::2].any()
+    assert source.meta.warnings == ("2 of its 6 planes were never written, and are read as blank",)
+
+
 def test_czi_channels_of_two_types(tmp_path):
     small, fine = noise((9, 9)), noise((9, 9), "f4")
     with czi.create_czi(str(tmp_path / "a.czi")) as writer:
@@ -160,6 +183,12 @@ def test_nd2_that_was_stopped_or_passes_its_stated_depth(tmp_path):
     assert source.meta.bits is None and "2 of its 6 planes" in source.meta.warnings[0]
     found = pixels(source)
     assert gap(found[:, :4], FLAT[:, :4]) == 0 and not found[:, 4:].any()
+
+
+def test_nd2_that_was_stopped_and_has_padded_rows(tmp_path):
+    film = STACK[0, 0, ..., None].copy()
+    found = pixels(instruments.nd2(tmp_path / "a.nd2", film, "t", ["GFP"], written=2))
+    assert gap(found[0, :2], film[:2, ..., 0]) == 0 and not found[0, 2].any()
 
 
 def test_lif_layouts_and_repeated_names(tmp_path):

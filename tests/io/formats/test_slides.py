@@ -115,6 +115,15 @@ def test_leica_is_white_where_nothing_was_scanned(tmp_path):
     assert gap(pixels(source), planes(expected)) == 0
 
 
+def test_a_fluorescence_mirax_is_not_taken_for_colour_in_silence(tmp_path):
+    vendors.mirax(tmp_path / "a.mrxs", TISSUE[:128, :192], skipped=1)
+    assert not open_source(tmp_path / "a.mrxs").meta.warnings
+    index = tmp_path / "a" / "Slidedat.ini"
+    kind = "[GENERAL]\nSLIDE_TYPE=SLIDE_TYPE_FLUORESCENCE"
+    index.write_text(index.read_text().replace("[GENERAL]", kind))
+    assert "fluorescence" in open_source(tmp_path / "a.mrxs").meta.warnings[0]
+
+
 def test_mirax(tmp_path):
     path, image = tmp_path / "a.mrxs", TISSUE[:128, :192].copy()
     vendors.mirax(path, image, skipped=1)

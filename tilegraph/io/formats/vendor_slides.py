@@ -20,6 +20,10 @@ from tilegraph.region import Region
 
 _BLOCK = 256
 _ON_A_GRID = ("dicom", "philips")  # others stitch their tiles at fractional offsets
+_FLUORESCENCE = (
+    "a fluorescence slide, of which at most three channels are read, as if they were colour; "
+    "to get them all, convert it first: bioformats2raw IN OUT.zarr"
+)
 _opening = threading.Lock()
 
 
@@ -90,6 +94,9 @@ def open_slide(file: InputFile, reading: Reading) -> Source:
     )
     with blamed_on(file.name, cause), openslide.OpenSlide(file.path) as slide:
         properties = slide.properties
+        # OpenSlide keeps the upper byte of 16 bits, so such a CZI is left to its own library.
+        if 8 < int(properties.get("zeiss.Information.Image.ComponentBitCount", 8)) < 16:
+            raise ValueError("it would lose most of its bits")
         for level, size in enumerate(slide.level_dimensions):  # OpenSlide opens a cut DICOM file
             right, bottom = (int((n - 1) * slide.level_downsamples[level]) for n in size)
             slide.read_region((right, bottom), level, (1, 1))
@@ -97,6 +104,7 @@ def open_slide(file: InputFile, reading: Reading) -> Source:
         levels = tuple(SlideRaster(file, mark, slide, k) for k in range(slide.level_count))
         y, x = (calibration.micrometres(properties.get(f"openslide.mpp-{a}"), "um") for a in "yx")
         _, height, width = levels[0].shape
+        fluorescence = properties.get("mirax.GENERAL.SLIDE_TYPE") == "SLIDE_TYPE_FLUORESCENCE"
         meta = Meta(
             height,
             width,
@@ -105,6 +113,7 @@ def open_slide(file: InputFile, reading: Reading) -> Source:
             rgb=True,
             mpp=calibration.pixel_size(y, x),
             place=Place(bounds=_bounds(properties, height, width)),
+            warnings=(_FLUORESCENCE,) if fluorescence else (),
         )
         reader = f"OpenSlide ({properties['openslide.vendor']})"
     return Source(file.name, reader, meta, levels, fingerprint=mark)

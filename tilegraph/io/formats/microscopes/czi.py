@@ -53,11 +53,12 @@ class _Layout:
     slices: Sequence[int]
     pixel_types: dict[int, str]  # by channel
     others: dict[str, int]
+    written: int  # planes that have a tile, each of one time point, slice and channel
 
 
 class CziRaster(Planes):
-    def __init__(self, file: InputFile, layout: _Layout) -> None:
-        self.layout = layout
+    def __init__(self, file: InputFile, layout: _Layout, bits: int | None) -> None:
+        self.layout, self.bits = layout, bits
         # For each of our channels, the file's channel and its component: it stores blue first.
         self.stored = [
             (channel, component)
@@ -81,11 +82,18 @@ class CziRaster(Planes):
                 plane=at | layout.others,
                 scene=layout.scene,
                 pixel_type=kind,
-                background_pixel=(1.0,) * 3 if kind.startswith("Bgr") else (0.0,) * 3,
+                background_pixel=(self._background(kind),) * 3,
             )
             for index, (stored, component) in enumerate(wanted):
                 if stored == channel:
                     out[index, z] = pixels[..., component]
+
+    def _background(self, kind: str) -> float:
+        """As a share of the type's range: white at the camera's depth in colour, else 0."""
+        bits = calibration.bits_in_use(self.bits, self.dtype)
+        if kind == "Bgr48" and bits:
+            return (2**bits - 1) / (2**16 - 1)
+        return 1.0 if kind.startswith("Bgr") else 0.0
 
 
 def _opened(file: InputFile) -> AbstractContextManager[Any]:
@@ -115,7 +123,7 @@ def open_czi(file: InputFile, reading: Reading) -> Source:
         scenes = Scenes.choose(file.name, names, reading.scene, parts=list(map(len, variants)))
         scene = list(by_scene)[scenes.chosen]
         layout = _layout(file, scene, by_scene[scene], variants[scenes.chosen][scenes.part])
-        return _source(CziRaster(file, layout), scenes, root)
+        return _source(CziRaster(file, layout, _bits(root)), scenes, root)
 
 
 def _check_length(file: InputFile) -> None:
@@ -169,7 +177,22 @@ def _layout(
         return range(min(values), max(values) + 1)
 
     box = Box(top, left, bottom - top, right - left)
-    return _Layout(scene, box, span("T"), span("Z"), pixel_types, others)
+    own = (tile.at for tile in tiles if others.items() <= tile.at.items())
+    written = len({tuple(map(at.get, "TZC")) for at in own})
+    return _Layout(scene, box, span("T"), span("Z"), pixel_types, others, written)
+
+
+def _bits(root: ElementTree.Element) -> int | None:
+    depths = [each.text or "" for each in root.iterfind(_IMAGE + "/ComponentBitCount")]
+    return max((int(depth) for depth in depths if depth.isdecimal()), default=None)
+
+
+def _gaps(layout: _Layout) -> list[str]:
+    """A run may have been stopped, or have taken one channel in a single slice."""
+    planes = len(layout.times) * len(layout.slices) * len(layout.pixel_types)
+    lost = planes - layout.written
+    warning = f"{lost} of its {planes} planes were never written, and are read as blank"
+    return [warning] if lost else []
 
 
 def _source(raster: CziRaster, scenes: Scenes, root: ElementTree.Element) -> Source:
@@ -184,7 +207,6 @@ def _source(raster: CziRaster, scenes: Scenes, root: ElementTree.Element) -> Sou
         names += colour_names(name) if kind.startswith("Bgr") else [name]
         colors += ["FF0000", "00FF00", "0000FF"] if kind.startswith("Bgr") else [argb[-6:]]
     sizes = (root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{a}']/Value") for a in "ZYX")
-    depths = [each.text or "" for each in root.iterfind(_IMAGE + "/ComponentBitCount")]
     return source_of(
         f"pylibCZIrw ({_KIND})",
         [raster],
@@ -194,7 +216,8 @@ def _source(raster: CziRaster, scenes: Scenes, root: ElementTree.Element) -> Sou
         names=names,
         colors=colors,
         rgb=raster.channels == 3 and len(raster.layout.pixel_types) == 1,
-        bits=max((int(depth) for depth in depths if depth.isdecimal()), default=None),
+        bits=raster.bits,
+        warnings=_gaps(raster.layout),
     )
 
 

@@ -45,9 +45,14 @@ class Nd2Raster(Planes):
         opened = held(_opened, self.file)
         slices, rows, columns = box.slices
         for index, z in enumerate(range(slices.start, slices.stop)):
-            stored = opened.handle.read_frame(
-                self.first + frame * self.steps[0] + z * self.steps[1]
-            )
+            position = self.first + frame * self.steps[0] + z * self.steps[1]
+            try:
+                stored = opened.handle.read_frame(position)
+            except ValueError:  # nd2 cannot shape its own blank frame, if rows are padded
+                if position < opened.handle.attributes.sequenceCount:
+                    raise
+                out[:, index] = 0
+                continue
             planes = stored.reshape(self.count, self.size.y, self.size.x, self.components)
             planes = planes[..., ::-1] if self.blue_first else planes
             for target, channel in zip(out, channels, strict=True):
