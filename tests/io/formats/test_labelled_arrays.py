@@ -1,12 +1,14 @@
 """Inputs from Python that know their own axes: xarray's, and those that `tg.open` returns."""
 
 import dask.array
+import nd2
 import numpy as np
 import pytest
 import tifffile
 import xarray as xr
 
 import tilegraph as tg
+from tests.io.formats import instruments
 from tests.io.formats.reading import gap, noise, pixels
 from tests.running import run
 from tilegraph.io.formats.open import open_source
@@ -57,6 +59,24 @@ def test_colour_and_dimensions_without_a_meaning():
     assert tg.open(xr.DataArray(planes, dims=list("zyx"))).axes == "zyx"
     assert "--axes" in open_source(xr.DataArray(planes)).meta.warnings[0]
     assert tg.open(xr.DataArray(planes, dims=list("zyx")), axes="tyx").axes == "tyx"
+
+
+def test_colour_that_is_labelled_blue_first():
+    planes = STACK[0, :, 0]
+    source = open_source(xr.DataArray(planes[::-1], {"S": list("BGR")}, list("SYX")))
+    assert source.meta.rgb and gap(pixels(source)[:, 0], planes) == 0
+
+
+@pytest.mark.parametrize("mpp", [0.25, 1.0, None])
+def test_the_array_of_an_nd2_file_is_read_as_the_file_is(tmp_path, mpp):
+    path = instruments.nd2(tmp_path / "a.nd2", noise((4, 10, 12, 3)), "t", ["camera"], mpp=mpp)
+    array = nd2.imread(path, xarray=True)
+    array = array.assign_coords(T=np.arange(4) * 500.0)  # nd2 gives measured times, in ms
+    file = open_source(path)
+    for given in array, array.isel(S=[2, 1, 0]):
+        source = open_source(given)
+        assert (source.meta.fps, source.meta.mpp, source.meta.rgb) == (2, file.meta.mpp, True)
+        assert gap(pixels(source), pixels(file)) == 0
 
 
 def test_a_run_on_an_opened_image_is_a_run_on_its_file(tmp_path):

@@ -27,6 +27,8 @@ _SURELY_METRES = 1e-4  # no pixel is this few micrometres; liffile gives metres 
 def open_data_array(array: Any, wanted: str | None) -> Source:
     """`wanted` names the axes in order, over the array's own dimensions."""
     name = "the xarray array"
+    nikon = _nd2_description(array)
+    array = _red_first(array, nikon)
     stated = "".join(_LETTERS.get(str(dim).lower(), UNKNOWN) for dim in array.dims)
     plane = stated.count("y") == stated.count("x") == 1
     # A variable without chunks may still be lazy, and is then loaded only where it is cut.
@@ -35,11 +37,13 @@ def open_data_array(array: Any, wanted: str | None) -> Source:
     letters = resolve(name, array.shape, stated if plane else None, wanted)[0].letters
     dims = {a: dim for a, dim, n in zip(letters, array.dims, array.shape, strict=True) if n > 1}
     z, y, x = (_length(array, dims.get(axis)) for axis in "zyx")
+    if nikon and not _is_calibrated(nikon) and y == x == 1:  # nd2's stand-in for an unknown size
+        y = x = None
     meta = replace(
         source.meta,
         mpp=calibration.pixel_size(y, x),
         slice_um=z,
-        fps=_rate(array, dims.get("t")),
+        fps=_rate(array, dims.get("t"), "ms" if nikon else "s"),
     )
     meta = _with_channels(
         meta, array, [d for a, d in zip(letters, array.dims, strict=True) if a == "c"]
@@ -49,6 +53,32 @@ def open_data_array(array: Any, wanted: str | None) -> Source:
         source.fingerprint = fingerprint.combined(source.fingerprint, told)
     source.meta = meta
     return source
+
+
+def _nd2_description(array: Any) -> dict[str, Any]:
+    """What the package nd2 attaches to its arrays, under whichever key; else empty."""
+    for value in array.attrs.values():
+        if isinstance(value, dict) and hasattr(value.get("attributes"), "componentCount"):
+            return value
+    return {}
+
+
+def _is_calibrated(nikon: dict[str, Any]) -> bool:
+    channels = getattr(nikon.get("metadata"), "channels", None)
+    return bool(channels and channels[0].volume.axesCalibrated[0])
+
+
+def _red_first(array: Any, nikon: dict[str, Any]) -> Any:
+    """By the labels of the components. nd2 labels them red first, but leaves them blue first."""
+    about = nikon.get("attributes")
+    # Only the oldest files, of JPEG 2000, have a level of compression without a type.
+    mislabelled = about and (about.compressionType or about.compressionLevel is None)
+    for dim in array.dims:
+        if str(dim).lower() in _COLOUR and dim in array.coords:
+            initials = "".join(str(label)[:1].lower() for label in array.coords[dim].values)
+            if initials == ("rgb" if mislabelled else "bgr"):
+                return array.isel({dim: slice(None, None, -1)})
+    return array
 
 
 def _with_channels(meta: Meta, array: Any, dims: list[Any]) -> Meta:
@@ -85,7 +115,7 @@ def _length(array: Any, dim: Any) -> float | None:
     return calibration.micrometres(step, "m" if step < _SURELY_METRES else "um")
 
 
-def _rate(array: Any, dim: Any) -> float | None:
+def _rate(array: Any, dim: Any, usual_unit: str) -> float | None:
     if dim not in array.coords:
         return None
     times, unit = array.coords[dim].values, _unit(array.coords[dim])
@@ -95,4 +125,4 @@ def _rate(array: Any, dim: Any) -> float | None:
         return None
     step = np.median(np.diff(times.astype(float)))
     counted = not unit and times.dtype.kind != "f" and step == 1
-    return None if counted else calibration.per_second(step, unit or "s")
+    return None if counted else calibration.per_second(step, unit or usual_unit)
