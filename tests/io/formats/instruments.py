@@ -225,6 +225,38 @@ def lsm(path, pixels, names):
     return path
 
 
+def micro_manager(folder, pixels):
+    """A file for each position. `pixels` is 8-bit (position, t, y, x, samples)."""
+    positions, frames, height, width, samples = pixels.shape
+    about = {"MicroManagerVersion": "2.0", "Frames": frames, "Positions": positions}
+    summary = json.dumps(about).encode().ljust(100)
+    depths = struct.pack("<3H", 8, 8, 8) if samples == 3 else b""
+    for position, film in enumerate(pixels):
+        pages, index, start = b"", b"", 40 + len(summary)
+        for t, plane in enumerate(film):
+            at = start + len(pages)
+            data = at + 162 + len(depths)
+            rest = struct.pack("<2I", 1, 1) + b'{"a": 1}'.ljust(15) + b"\0"
+            after = data + plane.nbytes
+            tags = [(256, 4, 1, width), (257, 4, 1, height)]
+            tags += [(258, 3, samples, at + 162 if depths else 8), (259, 3, 1, 1)]
+            tags += [(262, 3, 1, 2 if depths else 1), (273, 4, 1, data), (277, 3, 1, samples)]
+            tags += [(278, 3, 1, height), (279, 4, 1, plane.nbytes), (282, 5, 1, after)]
+            tags += [(283, 5, 1, after), (296, 3, 1, 3), (51123, 2, 16, after + 8)]
+            pages += struct.pack("<H", 13) + b"".join(struct.pack("<HHII", *tag) for tag in tags)
+            pages += struct.pack("<I", after + len(rest) if t + 1 < frames else 0)
+            pages += depths + plane.tobytes() + rest
+            index += struct.pack("<5I", 0, 0, t, position, at)
+        index = struct.pack("<II", 3453623, frames) + index
+        end = start + len(pages)
+        marks = (54773648, end, 483765892, end + len(index), 99384722, end + len(index) + 10)
+        head = b"II*\0" + struct.pack("<9I", start, *marks, 2355492, len(summary))
+        notes = b"".join(struct.pack("<II", mark, 2) + b"{}" for mark in (347834724, 84720485))
+        path = folder / f"a_MMStack_Pos{position}.ome.tif"
+        path.write_bytes(head + summary + pages + index + notes)
+    return sorted(folder.iterdir())
+
+
 def ome_set(folder, stack, described_in):
     """A file for each slice. The OME-XML is in the first file, in "each", or in a companion."""
     depth, height, width = stack.shape

@@ -95,6 +95,15 @@ def test_lsm_channels_are_not_colour_and_positions_are_scenes(tmp_path):
     assert gap(pixels(source), stack[1].reshape(4, 3, 20, 30).swapaxes(0, 1)) == 0
 
 
+@pytest.mark.parametrize("samples", [1, 3])
+def test_every_frame_of_a_micro_manager_stack_in_grey_or_colour(tmp_path, samples):
+    stack = noise((2, 3, 10, 12, samples))
+    for path in instruments.micro_manager(tmp_path, stack):
+        assert "Micro-Manager" in open_source(path).reader
+        for position, film in enumerate(stack):
+            assert gap(pixels(path, scene=position), np.moveaxis(film, -1, 0)) == 0
+
+
 def test_real_micro_manager_positions(data, tmp_path):
     for packed in (data / "microscopes/micromanager").iterdir():
         (tmp_path / packed.stem).write_bytes(gzip.decompress(packed.read_bytes()))

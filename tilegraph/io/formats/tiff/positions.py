@@ -1,5 +1,6 @@
 """Stage positions and mosaic tiles, which tifffile gives as axes, as images of their own."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,29 @@ def check_stack_lengths(file: InputFile, tiff: Any) -> None:
             last_page = int((one.micromanager_metadata or {})["IndexMap"][:, 4].max())
             if last_page + one.pages.first.nbytes > one.filehandle.size:
                 raise ValueError("its planes run past its end")
+
+
+def locate_stack_pixels(tiff: Any) -> None:
+    """Correct where the planes of a Micro-Manager stack begin, by one page's tags in each file.
+
+    tifffile takes them to begin 162 bytes into each page, but in colour they begin at 168.
+    """
+    gaps: dict[int, int] = {}
+    for page in (page for image in tiff.series if image.kind == "mmstack" for page in image):
+        if page and page.is_frame and page.offset:
+            if id(page.parent) not in gaps:
+                gaps[id(page.parent)] = _stated_start(page) - page.offset
+            page.dataoffsets = (page.offset + gaps[id(page.parent)],)
+
+
+def _stated_start(frame: Any) -> int:
+    """tifffile has closed the other files of the stack."""
+    handle = frame.parent.filehandle
+    with ExitStack() as stack:
+        if handle.closed:
+            handle.open()
+            stack.callback(handle.close)
+        return frame.aspage().dataoffsets[0]
 
 
 def check_stack_files(file: InputFile, images: list[Any], xml: str | None) -> tuple[str, ...]:

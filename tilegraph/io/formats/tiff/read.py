@@ -204,10 +204,11 @@ def _brightest(level: Level) -> float:
 
 
 def _fingerprint(file: InputFile, image: Any, level: Level | None, meta: Meta) -> str:
-    """Release 0.1.0 misread stage positions and LSM colours, so its outputs must not match those."""
+    """Release 0.1.0 misread stage positions and these colours, so its outputs must not match."""
     mark = _of_files(file, image, level, meta)
     coloured_lsm = image.kind == "lsm" and image.keyframe.photometric > 1
-    misread = coloured_lsm or is_position(image)
+    coloured_stack = image.kind == "mmstack" and "S" in image.axes and len(image) > 1
+    misread = coloured_lsm or coloured_stack or is_position(image)
     return fingerprint.combined(mark, "corrected") if misread else mark
 
 

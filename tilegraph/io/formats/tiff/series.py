@@ -13,7 +13,12 @@ import tifffile
 
 from tilegraph.errors import InputError
 from tilegraph.io.formats.tiff.members import companion_xml
-from tilegraph.io.formats.tiff.positions import check_stack_lengths, is_position, split_positions
+from tilegraph.io.formats.tiff.positions import (
+    check_stack_lengths,
+    is_position,
+    locate_stack_pixels,
+    split_positions,
+)
 from tilegraph.io.image.channels import NOT_THE_IMAGE
 from tilegraph.io.image.limits import MAX_PAGES
 from tilegraph.io.storage.files import InputFile, blamed_on
@@ -60,6 +65,7 @@ def parsed(file: InputFile, companion: Path | None = None) -> Iterator[list[Any]
         _check_planes(file.name, tiff)
         if tiff.is_mmstack:
             check_stack_lengths(file, tiff)
+            locate_stack_pixels(tiff)
         images = _images(tiff)
         if images and _is_misdescribed(images[0]):
             handle.seek(0)
