@@ -22,11 +22,14 @@ _STRING_OR_COMMENT = re.compile(
 )
 
 
-def shipped(folder: str) -> dict[str, Path]:
+def shipped_folder(name: str) -> Path:
     """The wheel carries the folder inside the package; a checkout keeps it beside."""
-    inside = _PACKAGE / f"_{folder}"
-    files = (inside if inside.is_dir() else _PACKAGE.parent / folder).glob("*.toml")
-    return {file.stem: file for file in sorted(files)}
+    inside = _PACKAGE / f"_{name}"
+    return inside if inside.is_dir() else _PACKAGE.parent / name
+
+
+def shipped(folder: str) -> dict[str, Path]:
+    return {file.stem: file for file in sorted(shipped_folder(folder).glob("*.toml"))}
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""The inputs of the tutorials, made from what every install has."""
