@@ -27,7 +27,7 @@ node=$!
 trap 'scancel --me || true; kill "$node" "$controller"; wait; rm -rf "$dir"' EXIT
 
 for _ in $(seq 60); do
-    [ "$(sinfo -h -o %t 2>/dev/null)" = idle ] && { pytest -m slurm tests/test_slurm.py "$@"; exit; }
+    [ "$(sinfo -h -o %t 2>/dev/null)" = idle ] && { pytest -m slurm tests/test_slurm.py tests/manual "$@"; exit; }
     sleep 1
 done
 cat "$dir"/*.log >&2
