@@ -35,6 +35,15 @@ def tinted(
     return np.where(labels[..., None] > 0, (1 - share) * image + share * tints, image)
 
 
+def nuclei_picture(path: Path, image: np.ndarray, by_network: np.ndarray) -> None:
+    with tempfile.TemporaryDirectory() as out:
+        by_graph = tg.run("slide", path, out, finder="graph").array("nuclei").compute()
+    crop = np.s_[850:1250, 1130:1530]
+    borders = (find_boundaries(ids[crop], mode="inner") * 1 for ids in (by_network, by_graph))
+    outlined = (tinted(image[crop], border, [(255, 235, 0)], 1) for border in borders)
+    save("nuclei", image[crop], *outlined, height=400)
+
+
 def slide_pictures(path: Path) -> None:
     image = np.moveaxis(np.asarray(tg.open(path)), 0, -1).copy()
     with tempfile.TemporaryDirectory() as out:
@@ -49,6 +58,7 @@ def slide_pictures(path: Path) -> None:
         outlined,
         height=400,
     )
+    nuclei_picture(path, image, ids)
     canvas = Image.new("L", image.shape[1::-1])
     strokes = [
         (1, 200, 1500, 500, 2200),

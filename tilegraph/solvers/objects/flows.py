@@ -13,7 +13,7 @@ from tilegraph.solvers.objects.components import BOTTOM, LEFT, RIGHT, TOP, Objec
 _CERTAIN = 100  # a stored field holds the probability in hundredths
 _INSIDE = 50  # from this probability on, a pixel lies in an object
 _FAINT = 10  # below this, nothing is stored, so that the field compresses well
-_CONFIDENT = 72  # the least mean probability of an object; mimics of nuclei mostly stay below it
+_CONFIDENT = 68  # the least mean probability of an object; mimics of nuclei mostly stay below it
 _UNIT = 32  # a stored flow of this length is one pixel
 _STEP = 1.5  # pixels; the longest step along an axis
 _STEPS = 8
