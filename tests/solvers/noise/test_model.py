@@ -62,6 +62,10 @@ def test_white_noise_needs_no_model_though_it_is_clipped(sigma):
     assert fit(np.rint(PHOTO + white(sigma)).clip(0, 255)) is None
 
 
+def test_white_noise_under_a_burnt_out_sky_needs_none_either():
+    assert fit(np.rint((1.3 * PHOTO).clip(max=255) + white(20)).clip(0, 255)) is None
+
+
 def test_white_noise_that_drowns_the_picture_gets_one():
     assert fit(cells(PHOTO.shape) + white(30)).kind == "white"
 

@@ -21,7 +21,10 @@ _LEVEL = 1.1  # the most `fall` that white noise has
 CONVINCING = 0.3  # with a smaller share of tight floors, what was measured may well be texture
 _GRAINY = 0.25  # the same share, for grain that a codec has left in patches
 _TILTED = 1.3  # white noise over texture reaches a tilt of 1.2, and a camera's noise starts at 2.5
-_UNEVEN = 1.5  # a smaller ratio between the variances of bright and dark is not worth stabilising
+_PLAIN = 0.7  # with a smaller share of tight floors, even those hold texture,
+_TILTED_TEXTURE = 1.8  # and it takes this much tilt to show that the noise is correlated,
+_UNEVEN_TEXTURE = 3  # or this ratio of variances to show that it follows the brightness
+_UNEVEN = 1.7  # a smaller ratio between the variances of bright and dark is not worth stabilising
 _FAINT = 1.15  # the picture is faint if fine detail has under this many times the noise's power
 _PATTERN = 0.5  # with less evenness, the floors are those of a regular pattern
 _DRAWN = 0.5  # in a drawing or in text, more than this share of the pixels equal the next
@@ -79,18 +82,19 @@ def survey(channels: np.ndarray, *, film: bool = False) -> Survey | None:
     tight = floors.spread <= max(_TIGHT, np.quantile(finite, CONVINCING, method="lower"))
     members = list(compress(floors.members, tight))
     flat = np.concatenate(members)
-    tilted = tilt(blocks, members) > _TILTED
+    tilted = tilt(blocks, members) > (_TILTED if certainty > _PLAIN else _TILTED_TEXTURE)
     if evenness(blocks, members) < _PATTERN or _is_drawn(planes, flat, tilted):
         certainty = 0
 
     trust = _trust(floors, tight, tilted)
     at_bottom, at_top = _at_extremes(channels, floors)
+    unevenness = _unevenness(floors, (trust > 0.9) & (at_top < _SATURATED), at_bottom)
     return Survey(
         curve=_curve(floors, trust, at_top, float(np.nanmin(planes)), tilted),
         least=max(float(floors.high.min()), SILENT) if certainty else NOISELESS,
         certainty=certainty,
         tilted=tilted,
-        uneven=_is_uneven(floors, trust > 0.9, at_bottom + at_top),
+        uneven=unevenness > (_UNEVEN if certainty > _PLAIN else _UNEVEN_TEXTURE),
         faint=_is_faint(blocks),
         patchy=patchy,
         flat=flat,
@@ -137,10 +141,12 @@ def _curve(
     return fit_curve(floors.brightness[kept], variance[kept], trust, darkest, raw=not tilted)
 
 
-def _is_uneven(floors: Floors, sure: np.ndarray, clipped: np.ndarray) -> bool:
-    """Whether the floors that are `sure` differ by more than clipping explains."""
+def _unevenness(floors: Floors, sure: np.ndarray, clipped: np.ndarray) -> float:
+    """The highest variance over the lowest, of the floors that are `sure`, but for clipping."""
+    if not sure.any():
+        return 1
     unclipped = floors.high / np.maximum(1 - _CLIPPING * clipped, 0.25)
-    return bool(floors.high[sure].max() > _UNEVEN * unclipped[sure].min())
+    return float(floors.high[sure].max() / max(unclipped[sure].min(), SILENT))
 
 
 def _is_faint(blocks: Blocks) -> bool:
