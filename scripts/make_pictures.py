@@ -1,10 +1,14 @@
-"""The pictures in docs/images. Usage: make_pictures.py CMU-1-Small-Region.svs spot.obj"""
+"""The pictures in docs/images. Usage: make_pictures.py CMU-1-Small-Region.svs spot.obj [EMBRYO.tif]
+
+The last is Emb02_t501.tif, a volume of BBBC050 as (z, y, x).
+"""
 
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import tifffile
 import trimesh
 from eval_toolkit import ours
 from PIL import Image, ImageDraw
@@ -151,7 +155,19 @@ def mesh_picture(path: Path) -> None:
         save("mesh", *map(shaded, (noisy, read_mesh(clean), read_mesh(sharp))), height=260)
 
 
+def real_noise_picture(path: Path) -> None:
+    """One slice of a noisy volume, denoised as if its noise were white, and with the fitted model."""
+    volume = tifffile.imread(path)[18:31]
+    results = [tg.denoise(volume, **given) for given in ({"noise": "white"}, {})]
+    results.append(tg.denoise(volume, method="collaborative"))
+    black, white = np.quantile(volume[6], (0.01, 0.997))
+    slices = [np.interp(planes[6], (black, white), (0, 255)) for planes in (volume, *results)]
+    save("real-noise", *(plane.repeat(2, 0).repeat(2, 1) for plane in slices), height=240)
+
+
 if __name__ == "__main__":
     slide_pictures(Path(sys.argv[1]))
     sample_pictures()
     mesh_picture(Path(sys.argv[2]))
+    if len(sys.argv) > 3:
+        real_noise_picture(Path(sys.argv[3]))
