@@ -103,4 +103,4 @@ def test_a_killed_run_resumes_to_the_same_output(tmp_path):
     assert tiles["reused"] >= 10
     assert tiles["computed"] >= 10
     assert_identical(pixels(out), whole("denoise", source, method="local", iterations=60))
-    assert not list(out.rglob(".*"))
+    assert {file.name for file in out.rglob(".*")} == {".checksums.json"}  # no work is left

@@ -200,7 +200,7 @@ def test_a_last_tile_that_is_lost_before_the_end_is_an_error():
         if progress.done == progress.total == 6:
             Path("o.zarr/0/c/0/0").unlink()
 
-    with pytest.raises(tg.TilegraphError, match="missing or cut short"):
+    with pytest.raises(tg.TilegraphError, match=r"0/c/0/0: .*missing"):
         tg.run("convert", IMAGE, "o.zarr", tile=64, workers=1, progress=lose_a_tile)
     assert_identical(pixels(run("convert", IMAGE, "o.zarr").path)[0, 0], IMAGE)
 
