@@ -17,6 +17,9 @@ _NOISE = 0.02  # optical density; a smaller difference between channels is no hu
 _OUTLYING = 5  # times the median density of the blue pixels
 _COUNTERSTAIN = 1.4  # an IHC slide's strength over its haematoxylin's, as in training
 _MOST_DAB = 8  # times the strength; with no counterstain, the DAB must still set a scale
+# In IHC, the red density is raised to this share of the green and of the blue. Otherwise the
+# network takes reddish DAB for red cells, which have no colour without eosin.
+_LEAST_RED = 0.35  # as in the usual DAB
 _FAINTEST = 0.06  # optical density; a weaker strength would blow noise up into nuclei
 
 
@@ -38,6 +41,7 @@ class NetworkInput:
     glass: Colour
     strength: float
     without_dab: Stains | None = None  # if given, only their haematoxylin is shown
+    ihc: bool = False
 
     @cached_property
     def table(self) -> np.ndarray:
@@ -51,6 +55,9 @@ class NetworkInput:
         planes = np.empty(rgb.shape, np.float32)
         for table, values, plane in zip(np.log1p(self.table), rgb, planes, strict=True):
             table.take(values, out=plane, mode="clip")
+        if self.ihc:
+            for table, values in zip(np.log1p(_LEAST_RED * self.table[1:]), rgb[1:], strict=True):
+                np.maximum(planes[0], table.take(values), out=planes[0])
         return planes
 
 
@@ -67,7 +74,7 @@ def fit_input(rgb: np.ndarray, stains: Stains, *, nuclear_dab: bool = True) -> N
         # The core of a very dense positive nucleus may be blue too, but is far darker than most.
         counterstain = _strength(blue[:, grey < _OUTLYING * np.median(grey)] if grey.size else blue)
         strength = float(np.clip(_COUNTERSTAIN * counterstain, strength / _MOST_DAB, strength))
-    return NetworkInput(stains.glass, strength)
+    return NetworkInput(stains.glass, strength, ihc=stains.kind == "ihc")
 
 
 def _strength(density: np.ndarray) -> float:
