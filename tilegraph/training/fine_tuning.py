@@ -80,7 +80,7 @@ def fine_tune(
     network = from_onnx(shipped.content)
     examples = [example for area in taught for example in _examples(area)]
     fit(network, partial(_draw, examples), Schedule(steps, _RATE), checkpoint, watch)
-    record = {
+    record: dict[str, Any] = {
         "key": key,
         "tilegraph": __version__,
         "started_from": shipped.digest[:32],

@@ -163,7 +163,7 @@ def _open(path: Path, *, indexed: bool = False) -> Image:
 def _pixel_size(picture: Path, meta: Meta, given: float | None) -> float:
     if not given and not meta.mpp:
         raise InputError(f"{picture}: the pixel size is unknown; give it with --mpp")
-    mpp = given or float(np.sqrt(np.prod(meta.mpp)))
+    mpp = given or float(np.sqrt(np.prod(meta.mpp or ())))
     if not _FINEST_MPP <= mpp <= COARSEST_MPP:
         raise InputError(
             f"{picture}: training needs pixels of {_FINEST_MPP} to {COARSEST_MPP} um, "

@@ -102,7 +102,7 @@ def _as_other_he(density: np.ndarray, random: Random, *, faded: bool) -> np.ndar
     """Other amounts and hues of haematoxylin and eosin, and another contrast."""
     stains = _USUAL * np.exp(random.normal(0, (0.15, 0.3, 0.3)))
     stains[:, :2] += random.normal(0, 0.07, (3, 2))
-    matrix = stains @ _UNMIX
+    matrix: np.ndarray = stains @ _UNMIX
     if faded:  # stains that differ little in hue, as on old or faded slides
         hue = np.array([0.75, 1.3, 0.95]) * np.exp(random.normal(0, 0.12, 3))
         share = random.uniform(0.2, 0.9)

@@ -5,6 +5,7 @@ Each picture starts from a real patch. Lengths are in pixels of 0.25 micrometres
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -135,7 +136,7 @@ def _add_strands(patch: Patch, random: Random) -> None:
 
 def _ground(sources: Sequence[Example], random: Random) -> Patch:
     """A piece of a source, at the source's own pixel size."""
-    source = sources[random.integers(len(sources))]
+    source = sources[int(random.integers(len(sources)))]
     top, left = random.integers(np.array(source.labels.shape) - _SIDE + 1)
     box = np.s_[top : top + _SIDE, left : left + _SIDE]
     return Patch(_signal(source, box), source.labels[box].astype(np.int32), source.joined)
@@ -172,7 +173,7 @@ def _drawn(
 ) -> np.ndarray:
     """A nucleus's density of haematoxylin: chromatin, a membrane and up to two nucleoli."""
     shape = radial.shape
-    amount = population.density + random.normal(0, 0.08)
+    amount: Any = population.density + random.normal(0, 0.08)
     amount += population.grain * texture(shape, random.choice((1.2, 1.5, 2)), random)
     membrane = np.exp(-(((1 - radial) * population.radius - 1.5) ** 2) / 5)
     amount += population.rim * membrane * (1 + 0.4 * texture(shape, 3, random))
@@ -184,8 +185,8 @@ def _drawn(
 
 def _donors(sources: Sequence[Example], random: Random) -> list[tuple[np.ndarray, ...]]:
     """The single nuclei of one source: the signal round each, its centre, and its axes."""
-    source = sources[random.integers(len(sources))]
-    donors = []
+    source = sources[int(random.integers(len(sources)))]
+    donors: list[tuple[np.ndarray, ...]] = []
     for label, box in enumerate(ndimage.find_objects(source.labels), 1):
         if box is None or source.joined[label]:
             continue

@@ -79,8 +79,8 @@ def resample_marks(
     the centre of its first pixel to that of its last.
     """
     out = np.zeros((len(rows), len(columns)), np.uint16)
-    padded = (np.pad(plane, (0, 1), "edge") for plane in (marks, probability))
-    _interpolate(*padded, rows, columns, out)
+    marks, probability = (np.pad(plane, (0, 1), "edge") for plane in (marks, probability))
+    _interpolate(marks, probability, rows, columns, out)
     return out
 
 
