@@ -103,7 +103,7 @@ def _read_pair(picture: Path, labels: Path, stated: Stated) -> Iterator[Labelled
     context = Context(Engine(), image, Findings(str(picture)))
     channels = Channels.of(context) if stated.nuclear_channel else recognise(context)
     if not channels and _is_dark_picture(image):
-        channels = Channels.of(context)
+        channels = Channels.of(replace(context, engine=Engine()))
     if channels:
         yield from _fluorescent_areas(picture, labels, channels, stated)
         return

@@ -84,7 +84,9 @@ def is_dark_field(sample: np.ndarray) -> bool:
     """
     high, low = sample.max(0), sample.min(0)
     lit = high >= _BLACK
-    if lit.mean() > 0.6 or not (high > 5).any():
+    # Dyes may light all of a crowded field, but they leave one of the three colours black.
+    crowded = np.mean(low < _BLACK) > 0.9
+    if (lit.mean() > 0.6 and not crowded) or not (high > 5).any():
         return False
     return not lit.any() or bool(np.mean(low[lit] >= _DIMMEST) < 0.25)
 

@@ -18,7 +18,9 @@ from tilegraph.solvers.fluorescence.brightness import Brightness, fit_brightness
 from tilegraph.steps.context import Context
 from tilegraph.steps.objects.columns import channel_titles
 
-NUCLEAR_DYE = re.compile(r"dapi|hoechst|dna|draq|h2b|nucle[iau]|to-?pro|sytox", re.IGNORECASE)
+# The surest first: "DNA-PKcs" or "Nuclear GFP" may well stand beside "DAPI".
+_NUCLEAR_NAMES = r"dapi|hoechst", r"draq|to-?pro|sytox", r"^dna[ _]?\d?$|h2b", r"dna|nucle[iau]"
+NUCLEAR_DYE = re.compile("|".join(_NUCLEAR_NAMES), re.IGNORECASE)
 _WINDOW = 1, 32, 32
 _WINDOWS = 1024  # a megapixel in all
 _WINDOWS_IN_A_TASK = 64
@@ -87,7 +89,12 @@ class Channels:
         names = all_names(meta) if meta.rgb else self.titles
         if wanted is not None:
             return index_of(wanted, names, "channel", f"--nuclear-channel {wanted}: {file}")
-        named = [index for index, name in enumerate(names) if NUCLEAR_DYE.search(name)]
+        named = [
+            index
+            for pattern in _NUCLEAR_NAMES
+            for index, name in enumerate(names)
+            if re.search(pattern, name, re.IGNORECASE)
+        ]
         if named or meta.channels == 1:
             return named[0] if named else 0
         only = _only_dye(self.sample) if meta.rgb else None

@@ -3,6 +3,7 @@
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
 from tilegraph.solvers.basics.value_range import value_range
 from tilegraph.steps.context import Context
@@ -12,6 +13,7 @@ from tilegraph.steps.fluorescence.channels import NUCLEAR_DYE, Channels
 # bright end, stains the dark end, and noise both alike.
 _GLOWING, _STAINED = 2, 0.7
 _DIMMEST_GLASS = 110  # in 8 bits
+_DARK_GAPS = 0.3  # of the bright level; stained tissue seldom lets as little light through
 
 
 def asked_for(context: Context) -> Literal["brightfield", "fluorescence"] | None:
@@ -41,12 +43,30 @@ def recognise(context: Context) -> Channels | None:
         return None
     channels = Channels.of(context)
     above, below = np.sum([_reach(windows) for windows in channels.sample.pixels], 0)
-    if above > _GLOWING * below:
+    if above > _GLOWING * below or all(map(_is_crowded, channels.sample.pixels)):
         return channels
     like_glass = meta.dtype == np.uint8 and channels.levels[0].ground > _DIMMEST_GLASS
     blank = all(level.blank for level in channels.levels)
     unstained = above >= _STAINED * below and not like_glass
     return channels if unstained and (blank or meta.shape[0] > 1) else None
+
+
+def _is_crowded(windows: np.ndarray) -> bool:
+    """Whether a channel shows bright islands between gaps that are nearly black.
+
+    Where nuclei cover half of the field, the median lies within them and `_reach` cannot tell.
+    """
+    known = value_range(windows).holds(windows)
+    smooth = ndimage.uniform_filter(np.where(known, windows, 0).astype(np.float32), 3, axes=(1, 2))
+    # Windows that are dark all over may be the padding round a brightfield scan.
+    lit = smooth[smooth.max((1, 2)) > _DARK_GAPS * np.quantile(smooth, 0.9)]
+    if not lit.size:
+        return False
+    gaps, islands = np.quantile(lit, (0.1, 0.9))
+    bright = (lit > (gaps + islands) / 2).astype(np.uint8)
+    # The outline of an island has four more convex corners than concave ones; a hole's, four fewer.
+    corners = bright[:, :-1, :-1] + bright[:, 1:, :-1] + bright[:, :-1, 1:] + bright[:, 1:, 1:]
+    return bool(gaps < _DARK_GAPS * islands and (corners == 1).sum() > (corners == 3).sum())
 
 
 def _reach(windows: np.ndarray) -> tuple[float, float]:

@@ -59,7 +59,9 @@ def tissue(context: Context, params: TissueParams) -> None:
     if not channels:
         found = _on_glass(context, engine, params)
     if not found:
-        found = _whole_field(context, engine, channels or Channels.of(context), params)
+        # `recognise` may have sampled the channels already, and no two passes share a name.
+        channels = channels or Channels.of(replace(context, engine=context.engine.scoped("dark")))
+        found = _whole_field(context, engine, channels, params)
     context.provide(found)
     _summarise(context, engine, found)
     if not context.summary["tissue_fraction"]:
@@ -110,7 +112,12 @@ def _whole_field(
     mask: Raster = Constant(slide.shape(level), 1, np.uint8)
     if params.mask:
         level = _level_of_given_mask(slide, brightfield.level_near(params.fine_um, mpp))
-        plane = _given_mask(engine, params.mask, replace(meta, frames=1, slices=1), level)
+        plane = _given_mask(engine, params.mask, meta, level)
+        if plane.shape[0] > 1:
+            raise InputError(
+                f"{params.mask.name}: has several planes. The mask of `segment` is one plane, which "
+                "holds for every slice and frame; choose those with --crop."
+            )
         mask = OnePlane(plane, meta.shape[0])
     context.provide(channels)
     legend = zip(channels.titles, channels.colours, strict=True)
