@@ -18,6 +18,7 @@ from tilegraph.solvers.fluorescence.finder import NETWORK_DIAMETER, Finder
 from tilegraph.solvers.networks import Network
 from tilegraph.steps.context import Context
 from tilegraph.steps.fluorescence.channels import Channels, Sample
+from tilegraph.steps.histology.found_tissue import Tissue
 from tilegraph.steps.objects.stitching import stitch_blocks
 
 _USUAL_UM = 10  # the diameter of a nucleus, if the image shows none to measure
@@ -86,10 +87,12 @@ def _slice_spacing(context: Context) -> float:
 def _diameter(context: Context, signal: Signal, sample: Sample, network: Network) -> float:
     """Estimated round bright places of the sample, so it is the same for any tiling."""
     meta = context.meta
-    mpp = meta.mpp[1] if meta.mpp else None
+    believed = context.require(Tissue, "tissue").mpp_known
+    mpp = meta.mpp[1] if meta.mpp and believed else None
     scales = [scale for scale in SCALES if 3 * scale <= min(meta.height, meta.width)]
     if mpp:
-        scales = [scale for scale in scales if _PLAUSIBLE_UM[0] <= scale * mpp <= _PLAUSIBLE_UM[1]]
+        least, most = _PLAUSIBLE_UM
+        scales = [scale for scale in scales if least <= scale * mpp <= most] or scales
     read = partial(_windows, signal, _bright_places(signal, sample))
     estimate = partial(
         estimate_diameter, network, read, scales or SCALES[:1], sections=meta.slices > 1

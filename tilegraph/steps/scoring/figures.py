@@ -26,6 +26,7 @@ class Reckoner:
     searched: bool  # false if the image is too coarse for nuclei
     graded: bool
     mpp: float | None  # if it is known
+    frames: int = 1  # of a time series, whose counts are totals and whose densities are means
 
     def of_slide(self, counts: Counts, piece_areas: list[int]) -> Figures:
         pieces = [
@@ -56,7 +57,7 @@ class Reckoner:
         mm2 = self._mm2(pixels)
         figures = self._of_nuclei(by_grade)
         nuclei = figures.pop("nuclei")
-        density = nuclei / mm2 if mm2 and self.searched else None
+        density = nuclei / self.frames / mm2 if mm2 and self.searched else None
         return {"tissue_mm2": mm2, "nuclei": nuclei, "nuclei_per_mm2": density, **figures}
 
     def _of_nuclei(self, by_grade: np.ndarray) -> Figures:

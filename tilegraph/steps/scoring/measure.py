@@ -133,7 +133,7 @@ def measure(context: Context, params: MeasureParams) -> None:
     spread = survey_lattice(engine, lattice, list(scorer.table.strips), hotspot_nuclei)
 
     _, tissue_outlines = trace_exactly(engine, "trace", pieces.ids, pieces.factor, meta.shape)
-    reckoner = Reckoner(measurements.searched, scorer.graded, scorer.mpp)
+    reckoner = Reckoner(measurements.searched, scorer.graded, scorer.mpp, meta.frames)
     _summarise(context, reckoner, counts, pieces, spread)
     by_region = _write_regions(context, reckoner, counts, start.outlines, tissue_outlines)
     classes = _save_images(context, growth.mask, measurements, grades)

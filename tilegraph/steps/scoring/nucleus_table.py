@@ -35,13 +35,13 @@ class Rows:
     ids: np.ndarray
     shapes: np.ndarray  # a table of objects, followed by the sums Y to PLANE
     pieces: np.ndarray  # the piece of tissue under each one's first pixel
-    nucleus: np.ndarray  # (row, 1 + quantity): its pixels, then the sum of each quantity
+    nucleus: np.ndarray  # (row, 1 + sum): its pixels, then each of `Quantities.sums`
     ring: np.ndarray  # the same for the rest of its cell
 
     @classmethod
     def empty(cls, quantities: Quantities) -> "Rows":
         numbers = np.zeros(0, np.int64)
-        sums = np.zeros((0, 1 + len(quantities.names)), np.int64)
+        sums = np.zeros((0, 1 + quantities.sums), np.int64)
         return cls(numbers, np.zeros((0, PLANE + 1), np.int64), numbers, sums, sums)
 
     @classmethod
@@ -112,13 +112,14 @@ def shape_columns(shapes: np.ndarray, meta: Meta, mpp: float | None) -> dict[str
 
 
 def depth_columns(shapes: np.ndarray, meta: Meta, mpp: float | None) -> dict[str, np.ndarray]:
-    """Those of `z`, `t` and `volume_um3` that the image has axes for."""
+    """Those of `z`, `t` and `volume_um3` that the image has axes for, even if a crop is flat."""
+    whole = meta.place.whole or meta.extent
     frame = shapes[:, FRONT] // meta.slices
     columns = {}
-    if meta.slices > 1:
+    if max(meta.slices, whole.z) > 1:
         z = shapes[:, PLANE] / shapes[:, AREA] - frame * meta.slices + 0.5
         columns["z"] = z + meta.origin.z
-    if meta.frames > 1:
+    if max(meta.frames, whole.t) > 1:
         columns["t"] = frame + meta.origin.t
     if meta.slices > 1:
         voxel = mpp**2 * meta.slice_um if mpp and meta.slice_um else np.nan
@@ -134,8 +135,7 @@ def _covariance(shapes: np.ndarray, product: int, first: int, second: int) -> np
 
 def mean_columns(sums: np.ndarray, quantities: Quantities) -> dict[str, np.ndarray]:
     """Each quantity's mean, from sums laid out as in `Rows`; NaN where there is no pixel."""
-    pixels = np.where(sums[:, 0] > 0, sums[:, 0], np.nan)
-    return {
-        name: sums[:, column] / pixels / quantities.unit
-        for column, name in enumerate(quantities.names, 1)
-    }
+    totals, known = np.split(sums[:, 1:], [len(quantities.names)], axis=1)
+    pixels = known if quantities.has_gaps else sums[:, :1]
+    means = totals / np.where(pixels > 0, pixels, np.nan) / quantities.unit
+    return dict(zip(quantities.names, means.T, strict=True))

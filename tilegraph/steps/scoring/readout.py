@@ -9,6 +9,7 @@ import numpy as np
 
 from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region
+from tilegraph.solvers.basics.value_range import value_range
 from tilegraph.solvers.histology.stains import UNIT
 from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.fluorescence.channels import Channels
@@ -27,6 +28,12 @@ class Quantities:
     names: tuple[str, ...]  # the columns of their means in nuclei.csv
     unit: float  # the integer that stands for 1
     digits: int = 3  # the decimals of their means
+    has_gaps: bool = False  # values may be missing, so each quantity counts its own pixels
+
+    @property
+    def sums(self) -> int:
+        """How many are kept: one for each quantity and then, with gaps, one for its pixels."""
+        return len(self.names) * (2 if self.has_gaps else 1)
 
     @property
     def has_dab(self) -> bool:
@@ -40,7 +47,7 @@ class Readout:
 
     quantities: Quantities
     image: Raster  # at full resolution
-    convert: Callable[[np.ndarray], np.ndarray]  # from (channel, pixel) to (quantity, pixel)
+    convert: Callable[[np.ndarray], np.ndarray]  # from (channel, pixel) to (sum, pixel)
 
     def read(self, region: Region, wanted: np.ndarray) -> np.ndarray:
         """The region. Of a single plane, only the blocks where `wanted` is not zero are decoded."""
@@ -65,15 +72,18 @@ def _of_channels(channels: Channels) -> Readout:
     """Each channel in the file's own units."""
     names = tuple(f"mean_{title}" for title in channels.titles)
     image = channels.image.levels[0]
-    if image.dtype.kind != "f":
+    fills = [value_range(windows).fills for windows in channels.sample.pixels]
+    if image.dtype.kind != "f" and not any(fills):
         return Readout(Quantities(names, 1), image, np.asarray)
     brightest = max(max(abs(level.top), abs(level.ground)) for level in channels.levels)
     unit = 2.0 ** (_FLOAT_BITS - math.frexp(brightest)[1])
     digits = int(np.clip(_SIGNIFICANT - math.log10(brightest), 3, 9))
-    return Readout(Quantities(names, unit, digits), image, partial(_as_integers, unit))
+    quantities = Quantities(names, unit, digits, has_gaps=True)
+    return Readout(quantities, image, partial(_as_integers, unit, fills))
 
 
-def _as_integers(unit: float, values: np.ndarray) -> np.ndarray:
-    """Missing values count as zero."""
-    scaled = np.where(is_known(values), values, 0).astype(np.float64) * unit
-    return np.rint(scaled.clip(-_LARGEST, _LARGEST)).astype(np.int64)
+def _as_integers(unit: float, fills: list[tuple[float, ...]], values: np.ndarray) -> np.ndarray:
+    """Each channel's values, with 0 for those that are missing; then 1 where each is known."""
+    known = is_known(values) & ~np.stack(list(map(np.isin, values, fills)))
+    scaled = np.where(known, values, 0).astype(np.float64) * unit
+    return np.vstack([np.rint(scaled.clip(-_LARGEST, _LARGEST)), known]).astype(np.int64)
