@@ -54,3 +54,16 @@ def test_a_mask_of_several_planes_is_refused_for_what_it_is(tmp_path):
     left = np.uint8(np.indices(PLANE.shape[1:])[1] < 50)
     result = run("slide", frames, tmp_path / "flat", axes="tyx", crop="t=1:3", mask=left)
     assert result.summary["nuclei_by_frame"] == [6, 6]
+
+
+def test_the_zeros_round_a_mosaic_are_not_its_ground(tmp_path):
+    image = np.pad(exposure(PLANE, ground=1500, peak=500)[0], (0, 40))[:, 2:]
+    result = run("slide", image, tmp_path / "out", ring_um=8)
+    assert result.summary["nuclei"] == PLANE.max()
+    assert_allclose(column(rows_of(result), "ring_mean_0"), 1520, atol=20)
+
+
+def test_the_zeros_round_nuclei_are_their_ground(tmp_path):
+    result = run("slide", (exposure(PLANE) * (PLANE > 0))[0], tmp_path / "out")
+    assert result.summary["nuclei"] == PLANE.max()
+    assert max(column(rows_of(result), "ring_mean_0")) < 100  # without the zeros it would be 600

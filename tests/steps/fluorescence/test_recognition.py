@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from tests.running import run
 from tests.steps.fluorescence.fields import exposure
+from tilegraph import InputError
 
 
 def crowd(radius):
@@ -45,3 +46,14 @@ def test_a_dye_s_name_goes_before_one_that_only_sounds_nuclear(tmp_path, other):
     tifffile.imwrite(tmp_path / "a.ome.tif", planes, ome=True, metadata=about)
     summary = run("slide", tmp_path / "a.ome.tif", tmp_path / "out", diameter=12).summary
     assert summary["nuclear_channel"] == "DAPI"
+
+
+def test_transmitted_light_beside_two_dyes_does_not_make_a_colour_picture(tmp_path):
+    nuclei = exposure(crowd(6))
+    planes = np.concatenate([60_000 - 30 * nuclei, nuclei, nuclei // 4])
+    about = {"axes": "CYX", "Channel": {"Name": ["TL", "405", "488"]}}
+    tifffile.imwrite(
+        tmp_path / "a.ome.tif", planes, ome=True, photometric="minisblack", metadata=about
+    )
+    with pytest.raises(InputError, match="--nuclear-channel"):
+        run("slide", tmp_path / "a.ome.tif", tmp_path / "out")

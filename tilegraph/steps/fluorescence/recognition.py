@@ -1,10 +1,12 @@
 """Telling fluorescence from brightfield."""
 
+import re
 from typing import Literal
 
 import numpy as np
 from scipy import ndimage
 
+from tilegraph.io.image import Meta
 from tilegraph.solvers.basics.value_range import value_range
 from tilegraph.steps.context import Context
 from tilegraph.steps.fluorescence.channels import NUCLEAR_DYE, Channels
@@ -14,6 +16,7 @@ from tilegraph.steps.fluorescence.channels import NUCLEAR_DYE, Channels
 _GLOWING, _STAINED = 2, 0.7
 _DIMMEST_GLASS = 110  # in 8 bits
 _DARK_GAPS = 0.3  # of the bright level; stained tissue seldom lets as little light through
+_COLOUR = re.compile(r"red|green|blue|(?<![a-z])[rgb](?![a-z])", re.IGNORECASE)
 
 
 def asked_for(context: Context) -> Literal["brightfield", "fluorescence"] | None:
@@ -37,7 +40,7 @@ def recognise(context: Context) -> Channels | None:
     asked = asked_for(context)
     if asked:
         return Channels.of(context) if asked == "fluorescence" else None
-    if meta.channels not in (1, 3) or any(map(NUCLEAR_DYE.search, meta.channel_names)):
+    if meta.channels not in (1, 3) or _names_dyes(meta):
         return Channels.of(context)
     if meta.shape[0] == 1 and meta.channels == 3 and (meta.rgb or meta.dtype == np.uint8):
         return None
@@ -49,6 +52,14 @@ def recognise(context: Context) -> Channels | None:
     blank = all(level.blank for level in channels.levels)
     unstained = above >= _STAINED * below and not like_glass
     return channels if unstained and (blank or meta.shape[0] > 1) else None
+
+
+def _names_dyes(meta: Meta) -> bool:
+    """Whether a channel is named for a nuclear dye, or three have names that are not all colours."""
+    names = meta.channel_names
+    if any(map(NUCLEAR_DYE.search, names)):
+        return True
+    return not meta.rgb and len(set(names)) == 3 and not all(map(_COLOUR.search, names))
 
 
 def _is_crowded(windows: np.ndarray) -> bool:

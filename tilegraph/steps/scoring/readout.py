@@ -72,7 +72,10 @@ def _of_channels(channels: Channels) -> Readout:
     """Each channel in the file's own units."""
     names = tuple(f"mean_{title}" for title in channels.titles)
     image = channels.image.levels[0]
-    fills = [value_range(windows).fills for windows in channels.sample.pixels]
+    fills = [
+        value_range(windows).fills + ((0.0,) if level.padded else ())
+        for windows, level in zip(channels.sample.pixels, channels.levels, strict=True)
+    ]
     if image.dtype.kind != "f" and not any(fills):
         return Readout(Quantities(names, 1), image, np.asarray)
     brightest = max(max(abs(level.top), abs(level.ground)) for level in channels.levels)
