@@ -54,7 +54,7 @@ def _scattered_nuclei(
     margin = 1.3 * _RADIUS_UM
     centres: list[np.ndarray] = []
     while len(centres) < count:
-        centre = random.uniform(margin, shape * spacing - margin)
+        centre = random.uniform(margin, spacing * shape - margin)
         if all(np.linalg.norm(centre - other) > _APART_UM for other in centres):
             centres.append(centre)
     places = np.moveaxis(np.indices(shape), 0, -1) * spacing
