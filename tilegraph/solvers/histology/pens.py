@@ -37,9 +37,8 @@ _HEAVY, _OPAQUE, _BLACK = 1.4, 2.3, 3.0
 _WIDEST_STROKE_UM = 1600  # a wider area of a stain's hue is tissue
 _HALF_STROKE_UM = 45  # of a fine pen; folds and margins inked by the surgeon are narrower
 _SAME_HUE = 0.045  # the distance between hues that count as one pen's
-_DISTINCT = (
-    0.06  # the least distance from the slide's usual hue, for a pen that a stain could match
-)
+_NEAR_HUE = 0.12  # the same for a pen over pale tissue, if no stain has its hue
+_DISTINCT = 0.06  # the least distance from the slide's usual hue, if a stain has the pen's
 _GREY = 1 / 3, 1 / 3
 _OUTLIER = 3.5  # deviations
 _REFITS = 3
@@ -70,7 +69,9 @@ class Pen:
             return cls(hue, (1, 1, 1), _FAINT)
         # Part of the sample is pen over tissue. It is dense, and then it stands out.
         clean = tissue.sum(0) <= np.quantile(tissue.sum(0), 0.6)
-        expected = _NOISE**2 * np.eye(3) + _NUCLEI**2 * np.outer(HAEMATOXYLIN, HAEMATOXYLIN)
+        expected = _NOISE**2 * np.eye(3)
+        if _is_purple(np.array(hue)) or _is_cold(np.array(hue)):  # a lymph follicle could match it
+            expected += _NUCLEI**2 * np.outer(HAEMATOXYLIN, HAEMATOXYLIN)
         for _ in range(_REFITS):
             moments = tissue[:, clean] @ tissue[:, clean].T / clean.sum() + expected
             weights = np.linalg.solve(moments, direction)
@@ -150,7 +151,7 @@ class PenFinder:
             trace &= ~_broad(trace, self._pixels(_WIDEST_STROKE_UM / 2))
             if _is_foreign(np.array(pen.hue)):  # so its faintest streaks can be followed too
                 trace |= (distance < _SAME_HUE) & (density > _FAINT / 2)
-                sure |= trace & (distance < 2 * _SAME_HUE) & (density > 2 * _FAINT)
+                sure |= trace & (distance < _NEAR_HUE) & (density > 2 * _FAINT)
             else:
                 sure |= trace & (distance < _SAME_HUE) & (density > _STRONG)
             possible |= trace
