@@ -23,6 +23,7 @@ SLICE_BLUR = (
     1.0  # pixels; a slice of a volume borrows this much from those beside it, against noise
 )
 _DARK = 0.03  # of a typical nucleus; a block with nothing brighter is empty
+_VOLUME_BORDER = 0.5  # the logit there; over 0, since the blur between slices swells a nucleus
 _THINNEST = 4  # pixels of the network; a flatter stack has no side view worth taking
 
 
@@ -49,7 +50,8 @@ class Finder:
         if self.faintest is not None:
             light = np.bincount(labels.ravel(), resized.ravel())
             labels *= (light >= self.faintest * np.bincount(labels.ravel()))[labels]
-        return enlarge_labels(labels, field[0], signal.shape)
+        border = _VOLUME_BORDER if len(signal) > 1 else 0
+        return enlarge_labels(labels, field[0] - border, signal.shape)
 
     def resized(self, signal: np.ndarray) -> np.ndarray:
         """On the network's grid. A single plane stays one."""
