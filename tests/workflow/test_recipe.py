@@ -42,7 +42,7 @@ def test_a_chain_equals_its_steps_in_turn(recipe, tmp_path):
     [
         (CHAIN.replace("sigma", "sigam"), r"mine.toml: \[smooth\] sigam: .*did you mean 'sigma'"),
         (CHAIN.replace("[kmeans]", "[kmean]"), "unknown step 'kmean'; did you mean 'kmeans'"),
-        (CHAIN.replace("= 3", "= 0"), r"\[kmeans\] classes: should be greater .*, not 0"),
+        (CHAIN.replace("= 3", "= 0"), r"\[kmeans\] classes: should be at least 2 .*, not 0"),
         (CHAIN.replace("version = 1", "verison = 1"), "unknown key 'verison'"),
         (CHAIN.replace("version = 1", "version = 2"), "reads version 1"),
         (CHAIN.replace('"local"', "local"), "not valid TOML.*line 4"),

@@ -106,7 +106,7 @@ def test_a_manifest_overrides_by_row(tmp_path, caplog):
     )
     assert batch("data/list.csv", "kmeans") == [2, 0, 2, 0]
     assert [pixels(f"out/{row['output']}").max() for row in table()[:2]] == [2, 4]
-    assert "classes: should be greater" in table()[3]["error"]
+    assert "classes: should be at least 2 and at most 255" in table()[3]["error"]
     assert "'note' is ignored" in caplog.text
     manifest.write_text("input,classes\na.png,2\na.png,5")
     assert batch("data/list.csv", "kmeans") == [1, 1, 0, 0]
