@@ -5,7 +5,9 @@ from functools import cache, cached_property
 from importlib import resources
 
 import numpy as np
+from scipy import ndimage
 
+from tilegraph.solvers.basics.filters import dilate, erode
 from tilegraph.solvers.histology.stains import Colour, Stains, densities, density_table
 from tilegraph.solvers.networks import Network
 
@@ -20,6 +22,11 @@ _MOST_DAB = 8  # times the strength; with no counterstain, the DAB must still se
 # In IHC, the red density is raised to this share of the green and of the blue. Otherwise the
 # network takes reddish DAB for red cells, which have no colour without eosin.
 _LEAST_RED = 0.35  # as in the usual DAB
+_BLUE_OF_HAEMATOXYLIN = 0.45  # its density in blue light, over that in red
+_CLEAR_DAB = 0.4  # times the strength; DAB counts from here, and in full from twice this
+_DAB_LOGIT = 4.5  # enough to tip what the network doubts, but not what it is sure is no nucleus
+_SHEET = 20  # pixels; no nucleus holds a disc of this radius
+_STRIDE = 4  # pixels between those on which sheets are judged
 _FAINTEST = 0.06  # optical density; a weaker strength would blow noise up into nuclei
 
 
@@ -59,6 +66,21 @@ class NetworkInput:
             for table, values in zip(np.log1p(_LEAST_RED * self.table[1:]), rgb[1:], strict=True):
                 np.maximum(planes[0], table.take(values), out=planes[0])
         return planes
+
+    def dab_evidence(self, rgb: np.ndarray) -> np.ndarray:
+        """What a nuclear marker adds to each pixel's logit, as float32 (y, x).
+
+        The shipped network saw only synthetic DAB, and takes the darkest real DAB for ink.
+        """
+        dab = self.table[2].take(rgb[2]) - _BLUE_OF_HAEMATOXYLIN * self.table[0].take(rgb[0])
+        return _DAB_LOGIT * np.clip(dab / _CLEAR_DAB - 1, 0, 1) * ~_in_sheet(dab)
+
+
+def _in_sheet(dab: np.ndarray) -> np.ndarray:
+    """In or beside DAB that is too wide for a nucleus, as in stained cytoplasm."""
+    brown = ndimage.uniform_filter(dab[::_STRIDE, ::_STRIDE], 2) > 1.5 * _CLEAR_DAB
+    sheet = dilate(erode(brown, _SHEET // _STRIDE), 2 * _SHEET // _STRIDE)
+    return sheet.repeat(_STRIDE, 0).repeat(_STRIDE, 1)[: dab.shape[0], : dab.shape[1]]
 
 
 def fit_input(rgb: np.ndarray, stains: Stains, *, nuclear_dab: bool = True) -> NetworkInput:

@@ -169,14 +169,19 @@ def _find_by_network(
     context: Context, tissue: Tissue, windows: Windows, stains: Stains, params: NucleiParams
 ) -> Raster:
     level = network_level(tissue.mpp)
+    network = params.network()
+    seen = fit_input(windows.tissue_pixels(), stains, nuclear_dab=params.nuclear_dab)
+    # A lab's own model has learnt real DAB, and needs no help with it.
+    helped = seen.ihc and network.digest == shipped_network().digest
     return flow_marks.find_marks(
         context.engine,
-        params.network(),
-        fit_input(windows.tissue_pixels(), stains, nuclear_dab=params.nuclear_dab),
+        network,
+        seen,
         tissue.slide.level(level),
         tissue.mask_at(level),
         zoom=tissue.mpp * 2**level / NETWORK_MPP,
         full_mask=tissue.mask_at(0),
+        evidence=seen.dab_evidence if helped else None,
     )
 
 

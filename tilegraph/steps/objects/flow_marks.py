@@ -58,19 +58,21 @@ def find_marks(
     *,
     zoom: float,
     full_mask: Raster,
+    evidence: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Raster:
     """uint16 marks on the grid of `full_mask`: an object is a 4-connected set of one value.
 
     `image` is uint8 or float32, and is enlarged by `zoom` for the network. `encode` turns a
     (channels, y, x) part of it into the network's input. Objects are sought only within `mask`,
     which may be of any resolution; `full_mask` is the same mask on the grid of the result.
+    `evidence` gives, for the same part as `encode`, a plane to add to the network's logit.
     """
     shape = _zoomed(image.shape, zoom)
     blocks = Blocks.over(shape, BLOCK, (0, _HALO, _HALO))
     wanted = mask if mask.shape == shape else Fitted(mask, shape)
     field = replace(engine, tile=whole_blocks(engine.tile, BLOCK)).map(
         "field",
-        _Field(network, encode, image, blocks),
+        _Field(network, encode, evidence, image, blocks),
         [wanted],
         Out(np.int8, 3),
         where=wanted.touches,
@@ -96,6 +98,7 @@ class _Field:
 
     network: Network
     encode: Callable[[np.ndarray], np.ndarray]
+    evidence: Callable[[np.ndarray], np.ndarray] | None
     image: Raster
     blocks: Blocks
 
@@ -112,6 +115,8 @@ class _Field:
         read = part.grown(self.blocks.halo) & block.bounds
         pixels = _read_resized(self.image, read, block.bounds.shape)
         predicted = predict(self.network, self.encode(pixels))
+        if self.evidence:
+            predicted[0] += self.evidence(pixels)
         field = np.zeros((3, *block.write.shape), np.int8)
         field[:, *part.within(block.write)] = stored_field(predicted)[:, None][
             :, *part.within(read)
