@@ -15,7 +15,7 @@ import tilegraph as tg
 from tests.running import pixels, run
 from tests.steps.histology.slides import layout, slide
 from tests.workflow.output.test_outputs import FailingPool
-from tilegraph.solvers.histology.network import shipped_network
+from tilegraph.solvers.histology.network import NetworkInput, shipped_network
 from tilegraph.workflow.recipe import load_recipe
 
 RELEASE = Path(__file__).parents[2] / "compatibility/0.1.0"
@@ -38,6 +38,14 @@ def test_the_network_is_the_default_and_its_hash_is_recorded():
     assert len(content) < 1_300_000
     assert recorded()["finder"] == "network"
     assert recorded()["model"] == hashlib.sha256(content).hexdigest()[:32]
+
+
+def test_dab_speaks_for_a_nucleus_but_not_for_a_sheet_of_cytoplasm():
+    rgb = np.full((3, 100, 300), 240, np.uint8)
+    rgb[:, 40:60, 20:40] = rgb[:, :, 150:] = np.uint8([60, 25, 10])[:, None, None]
+    evidence = NetworkInput((240, 240, 240), 0.2, ihc=True).dab_evidence(rgb)
+    assert evidence[40:60, 20:40].min() > 4
+    assert np.count_nonzero(evidence) == 20 * 20
 
 
 def test_a_threshold_selects_the_graph_finder():
