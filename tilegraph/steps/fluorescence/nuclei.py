@@ -18,7 +18,6 @@ from tilegraph.solvers.fluorescence.finder import NETWORK_DIAMETER, Finder
 from tilegraph.solvers.networks import Network
 from tilegraph.steps.context import Context
 from tilegraph.steps.fluorescence.channels import Channels, Sample
-from tilegraph.steps.histology.found_tissue import Tissue
 from tilegraph.steps.objects.stitching import stitch_blocks
 
 _USUAL_UM = 10  # the diameter of a nucleus, if the image shows none to measure
@@ -87,7 +86,7 @@ def _slice_spacing(context: Context) -> float:
 def _diameter(context: Context, signal: Signal, sample: Sample, network: Network) -> float:
     """Estimated round bright places of the sample, so it is the same for any tiling."""
     meta = context.meta
-    believed = context.require(Tissue, "tissue").mpp_known
+    believed = context.summary["mpp"] is not None  # the step `tissue` found it plausible
     mpp = meta.mpp[1] if meta.mpp and believed else None
     scales = [scale for scale in SCALES if 3 * scale <= min(meta.height, meta.width)]
     if mpp:

@@ -93,7 +93,8 @@ class View:
 
     def leaving_core(self) -> np.ndarray:
         core = self.block.write
-        return ((self.table[:, STARTS] < core.start) | (self.table[:, STOPS] > core.stop)).any(1)
+        outside = (self.table[:, STARTS] < core.start) | (self.table[:, STOPS] > core.stop)
+        return np.asarray(outside.any(1))
 
 
 @dataclass(frozen=True)
