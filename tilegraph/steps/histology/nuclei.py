@@ -156,7 +156,10 @@ def _in_brightfield(context: Context, tissue: Tissue, params: NucleiParams) -> N
 def _fit_stains(context: Context, windows: Windows, tissue: Tissue, params: NucleiParams) -> Stains:
     kind = params.stain if params.stain == "he" or params.stain == "ihc" else None
     if windows.rgb.size and (windows.rgb == windows.rgb[0]).all():
-        context.warn("The image has no colour, so stains cannot be told apart: dark spots count.")
+        context.warn(
+            "The image has no colour, so stains cannot be told apart: dark spots count. "
+            "If it is fluorescence, give --stain fluorescence."
+        )
         kind = "he"
     stains = fit_stains(windows.tissue_pixels(), tissue.glass, kind)
     vectors = list(stains.haematoxylin), list(stains.other)
