@@ -54,7 +54,7 @@ def test_a_slide_goes_from_bucket_to_bucket(s3, tmp_path):
 @pytest.mark.parametrize("out", ["s3://lab/a.zarr", "s3://lab/a.tif"])
 def test_objects_resume_and_are_overwritten(s3, out):
     with pytest.raises(tg.TilegraphError, match="resumes"):
-        run("denoise", "s3://lab/in.tif", out, method="local", tile=256, pool=FailingPool(10))
+        run("denoise", "s3://lab/in.tif", out, method="local", tile=64, pool=FailingPool(10))
     assert run("denoise", "s3://lab/in.tif", out, method="local").tiles["reused"] == 10
     run("convert", "s3://lab/in.tif", out, overwrite=True)
     assert_identical(pixels(out)[:, 0], np.moveaxis(slide("ihc"), -1, 0))
