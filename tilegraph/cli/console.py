@@ -10,6 +10,7 @@ from datetime import timedelta
 from tilegraph.engine.progress import Progress, Watcher
 
 log = logging.getLogger("tilegraph")
+_LEAST_SECONDS = 1  # of a pass, before its pace says anything of the time left
 _LINE_SECONDS = 10
 # These log tracebacks of a lost connection, which our own error explains.
 _NOISY = "tornado.application", "distributed.batched", "distributed.client"
@@ -43,7 +44,7 @@ class _Lines:
             return
         self._said, computed = now, progress.done - progress.reused
         line = f"{progress.name}: {progress.done} of {progress.total}"
-        if computed:
+        if computed and now - self._began >= _LEAST_SECONDS:
             left = (now - self._began) / computed * (progress.total - progress.done)
             line += f", {timedelta(seconds=round(left))} left"
         log.info(line)
