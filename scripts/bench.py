@@ -140,7 +140,7 @@ class Bench:
             (before, held), *now = figures
             for variant, (seconds, memory) in zip(variants, now, strict=True):
                 row(
-                    f"{title} {' '.join(variant)}, {side} x {side}",
+                    f"{' '.join([title, *variant])}, {side} x {side}",
                     f"{seconds:.1f} s, {memory:.2f} GB: {seconds / before:.2f} of the time of 0.1.0 "
                     f"({before:.1f} s, {held:.2f} GB)",
                 )
