@@ -4,6 +4,7 @@ import psutil
 import pytest
 import zarr
 from distributed import get_worker
+from threadpoolctl import threadpool_limits
 
 import tilegraph as tg
 from tests.running import assert_identical, engine_on, pixels, run, whole
@@ -69,3 +70,12 @@ def test_arrays_of_any_kind_open_and_run(tmp_path, wrap):
         assert (opened.axes, opened.shape, opened.mpp) == ("tczyx", volume.shape, None)
         assert_identical(np.asarray(opened), volume)
         assert_identical(opened[1, :, 1:3, 5, ::-2], volume[1, :, 1:3, 5, ::-2])
+
+
+def test_the_callers_blas_threads_change_nothing():
+    noise = np.random.default_rng(0).integers(0, 256, (768, 768, 3), dtype=np.uint8)
+    results = []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            results.append(tg.denoise(noise, channel_axis=-1, method="local", iterations=60))
+    assert_identical(*results)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from tilegraph.engine.blas import one_blas_thread
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Fitted, Mapped, Stacked
@@ -29,6 +30,7 @@ def seen_by(step: Step, meta: Meta) -> Meta:
     )
 
 
+@one_blas_thread()
 def run_step(step: Step, params: Params, context: Context) -> Image | None:
     image, meta = context.image, seen_by(step, context.meta)
     if meta is image.meta:
