@@ -13,9 +13,13 @@ from tilegraph.io.storage.files import InputFile, blamed_on
 _POSITION_AXES = {"lsm": "MP", "mmstack": "R", "ndtiff": "RJK"}
 
 
+class _Position(tifffile.TiffPageSeries):
+    """Known by its class, since tifffile's versions differ in how a series holds attributes."""
+
+
 def is_position(image: Any) -> bool:
     """Whether it is one of the images that a series was split into."""
-    return "position" in image.attr
+    return isinstance(image, _Position)
 
 
 def split_positions(image: Any) -> list[Any]:
@@ -35,11 +39,9 @@ def split_positions(image: Any) -> list[Any]:
         if any(pages):
             shape = [image.shape[axis] for axis in rest]
             axes = "".join(image.axes[axis] for axis in rest)
-            known: dict[str, Any] = {"name": name, "kind": image.kind, "attr": {"position": True}}
+            known: dict[str, Any] = {"name": name, "kind": image.kind}
             positions.append(
-                tifffile.TiffPageSeries(
-                    pages, shape, image.dtype, axes, parent=image.parent, **known
-                )
+                _Position(pages, shape, image.dtype, axes, parent=image.parent, **known)
             )
     return positions
 
