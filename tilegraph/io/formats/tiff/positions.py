@@ -13,7 +13,7 @@ from tilegraph.io.storage.files import InputFile, blamed_on
 _POSITION_AXES = {"lsm": "MP", "mmstack": "R", "ndtiff": "RJK"}
 
 
-class _Position(tifffile.TiffPageSeries):
+class _Position(tifffile.TiffPageSeries):  # type: ignore[misc]  # final, but it overrides nothing
     """Known by its class, since tifffile's versions differ in how a series holds attributes."""
 
 
