@@ -5,7 +5,12 @@ from scipy import ndimage
 from skimage import measure
 
 from tilegraph.solvers.fluorescence.brightness import fit_brightness
-from tilegraph.solvers.fluorescence.finder import NETWORK_DIAMETER, resize_plane, sections
+from tilegraph.solvers.fluorescence.finder import (
+    NETWORK_DIAMETER,
+    resize_plane,
+    resize_volume,
+    sections,
+)
 from tilegraph.training.examples import Example, Patch
 from tilegraph.training.optics import blurred, texture
 
@@ -33,8 +38,7 @@ def examples_of(
     zoom = NETWORK_DIAMETER / diameter
     plane = _scaled(labels.shape[1:], zoom)
     depth = max(1, round(len(labels) * zoom * aspect))
-    planes = np.stack([resize_plane(one, plane).ravel() for one in signal])
-    volume = resize_plane(planes, (depth, planes.shape[1])).reshape(depth, *plane)
+    volume = resize_volume(signal, depth, plane)
     labels = _nearest(labels, volume.shape)
     return [
         _example(section, outlined, 1)

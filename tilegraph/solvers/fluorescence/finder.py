@@ -57,12 +57,7 @@ class Finder:
         """On the network's grid. A single plane stays one."""
         zooms = NETWORK_DIAMETER / np.array(self.diameters)
         depth, height, width = np.maximum(np.rint(signal.shape * zooms), 1).astype(int).tolist()
-        planes = np.stack([resize_plane(plane, (height, width)) for plane in signal])
-        if len(signal) == 1:
-            return planes
-        return resize_plane(planes.reshape(len(signal), -1), (depth, height * width)).reshape(
-            depth, height, width
-        )
+        return resize_volume(signal, depth, (height, width))
 
     def field(self, resized: np.ndarray) -> np.ndarray:
         """float32 (4, depth, y, x): the logit of a nucleus, and the flow along depth, y and x."""
@@ -84,6 +79,15 @@ def sections(volume: np.ndarray, axis: int) -> np.ndarray:
     if volume.shape[axis] > 1:
         volume = ndimage.gaussian_filter1d(volume, SLICE_BLUR, axis, mode="nearest")
     return np.moveaxis(volume, axis, 0)
+
+
+def resize_volume(volume: np.ndarray, depth: int, plane: tuple[int, int]) -> np.ndarray:
+    """Each plane, and then along the depth. A single plane stays one."""
+    planes = np.stack([resize_plane(one, plane) for one in volume])
+    if len(volume) == 1:
+        return planes
+    rows = planes.reshape(len(volume), -1)
+    return resize_plane(rows, (depth, rows.shape[1])).reshape(depth, *plane)
 
 
 def resize_plane(plane: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
