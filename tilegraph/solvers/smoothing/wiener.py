@@ -9,7 +9,7 @@ import numpy as np
 
 from tilegraph.jit import kernel
 from tilegraph.region import Region
-from tilegraph.solvers.smoothing.collaborative.lanes import (
+from tilegraph.solvers.basics.lanes import (
     AREA,
     SIDE,
     add_patch,

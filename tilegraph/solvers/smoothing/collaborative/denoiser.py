@@ -15,13 +15,13 @@ from tilegraph.errors import InputError
 from tilegraph.region import Region, Triple, triple
 from tilegraph.solvers.basics.colour import mix
 from tilegraph.solvers.basics.filters import cosines
+from tilegraph.solvers.basics.lanes import AREA, SIDE
 from tilegraph.solvers.smoothing.collaborative.groups import (
     RADIUS,
     SPAN,
     find_groups,
     shrink_groups,
 )
-from tilegraph.solvers.smoothing.collaborative.lanes import AREA, SIDE
 from tilegraph.solvers.smoothing.collaborative.patches import corners, tables
 from tilegraph.solvers.smoothing.gaps import FILL_REACH, filled
 

@@ -6,7 +6,7 @@ A patch is named by the flat index of its corner.
 import numpy as np
 
 from tilegraph.jit import kernel
-from tilegraph.solvers.smoothing.collaborative.lanes import (
+from tilegraph.solvers.basics.lanes import (
     AREA,
     SIDE,
     add_patch,

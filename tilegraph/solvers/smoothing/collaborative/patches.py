@@ -6,7 +6,7 @@ import numpy as np
 
 from tilegraph.region import Region, Triple
 from tilegraph.solvers.basics.filters import cosines
-from tilegraph.solvers.smoothing.collaborative.lanes import SIDE
+from tilegraph.solvers.basics.lanes import SIDE
 
 _KAISER = 2.0  # the shape of the window that tapers a patch
 

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from tilegraph.solvers.smoothing.collaborative.multiply_add import multiply_add
+from tilegraph.solvers.basics.multiply_add import multiply_add
 
 SIDE = 8
 AREA = SIDE * SIDE

@@ -12,7 +12,7 @@ SCRIPT = """
 import sys
 import numba
 import numpy as np
-from tilegraph.solvers.smoothing.collaborative.lanes import load, plus_square, store
+from tilegraph.solvers.basics.lanes import load, plus_square, store
 
 @numba.njit
 def squares_added(starts, values):
