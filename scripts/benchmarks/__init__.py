@@ -1,0 +1,1 @@
+"""The parts of scripts/bench.py. Each takes a `Bench`, and prints rows of a Markdown table."""
