@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 Single = Any  # a numpy float32: a Python float would turn a kernel's arithmetic to double
@@ -54,6 +55,14 @@ class _KernelCache(caching.FunctionCache):
         self._digest = digest
         name = f"{self._impl.filename_base}.{digest}"
         self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, digest)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # numba would first import all of its compiler, which takes longer than a small run.
+        # Machine code needs only the runtime.
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk costs only the next run's time
