@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tilegraph.engine.cluster.resources import available_cores, available_memory
+from tilegraph.engine.cluster.threads import ThreadPool, thread_pool
 from tilegraph.engine.resume.pool import Pool
 from tilegraph.errors import InputError, TilegraphError
 from tilegraph.io.storage.paths import as_path
@@ -58,7 +59,7 @@ class Compute(ExitStack):
         self._profile = load_profile(options.cluster) if options.cluster else None
         self._remote = bool(client or options.scheduler or options.cluster)
         self._starting = threading.RLock()
-        self._pool: DaskPool | None = None
+        self._pool: DaskPool | ThreadPool | None = None
         self._refusal: TilegraphError | None = None
         self._stopping = threading.Event()
 
@@ -110,7 +111,7 @@ class Compute(ExitStack):
 
     def check(self, inputs: Sequence[Path], work: Path) -> None:
         """Make sure that workers on other machines can do this run."""
-        if self._remote and self._pool:
+        if self._remote and self._pool and not isinstance(self._pool, ThreadPool):
             from tilegraph.engine.cluster.preflight import check_workers
 
             check_workers(self._pool, inputs, work)
@@ -119,7 +120,12 @@ class Compute(ExitStack):
         """End the passes that other threads are running, or that wait for workers to start."""
         self._stopping.set()
 
-    def _start(self) -> DaskPool:
+    def _start(self) -> DaskPool | ThreadPool:
+        if self._remote or self.processes:
+            return self._start_dask()
+        return self.enter_context(thread_pool(self.cores))
+
+    def _start_dask(self) -> DaskPool:
         from tilegraph.engine.cluster.dask_pool import DaskPool
         from tilegraph.engine.cluster.embedded import embedded_client
 

@@ -32,8 +32,8 @@ def large_machine(tmp_path, monkeypatch):
     monkeypatch.setattr(resources, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(resources, "_CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(resources, "_granted", lambda _: 0)
-    monkeypatch.setattr("dask.system.cpu_count", lambda: 64)
-    monkeypatch.setattr("distributed.system.memory_limit", lambda: 256 * GIB)
+    monkeypatch.setattr(resources, "_machine_cores", lambda: 64)
+    monkeypatch.setattr(resources, "_machine_memory", lambda: 256 * GIB)
 
 
 @pytest.mark.parametrize("tree", TREES)

@@ -4,8 +4,11 @@ import ctypes
 import math
 import os
 import platform
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+
+import psutil
 
 # Each tile frees and allocates the same large arrays. glibc would hand them back to the system and
 # fault them in again, which costs a fifth of the time; under dask's own setting, half.
@@ -17,7 +20,8 @@ MALLOC = {
 _MALLOPT = -1, -3, -8  # the same three, as glibc numbers them
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
-_MEMORY_LIMITS = "memory.max", "memory.high", "memory.limit_in_bytes"  # the last is of version 1
+# The hard and the soft limit in version 2, and then in version 1.
+_MEMORY_LIMITS = "memory.max", "memory.high", "memory.limit_in_bytes", "memory.soft_limit_in_bytes"
 
 
 def keep_freed_memory() -> None:
@@ -30,19 +34,31 @@ def keep_freed_memory() -> None:
 
 def available_cores() -> int:
     """The least of the affinity mask, the cgroup quota and the scheduler's allocation."""
-    from dask.system import cpu_count
-
     names = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
-    granted = next(filter(None, map(_granted, names)), cpu_count())
-    return min(cpu_count(), granted, *_cgroup_cores())
+    granted = next(filter(None, map(_granted, names)), _machine_cores())
+    return min(_machine_cores(), granted, *_cgroup_cores())
 
 
 def available_memory() -> int:
     """In bytes: the least of the machine's memory, the cgroup's limit and Slurm's allocation."""
-    from distributed.system import memory_limit
-
     megabytes = _granted("SLURM_MEM_PER_NODE") or _granted("SLURM_MEM_PER_CPU") * available_cores()
-    return min(memory_limit(), megabytes * 2**20 or memory_limit(), *_cgroup_memory())
+    return min(_machine_memory(), megabytes * 2**20 or _machine_memory(), *_cgroup_memory())
+
+
+# dask has these two as well, but importing it takes longer than a small run.
+def _machine_cores() -> int:
+    process = psutil.Process()
+    return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count() or 1
+
+
+def _machine_memory() -> int:
+    total = psutil.virtual_memory().total
+    if sys.platform == "win32":
+        return total
+    import resource
+
+    _, limit = resource.getrlimit(resource.RLIMIT_RSS)  # some schedulers give their limit so
+    return min(total, limit) if limit > 0 else total
 
 
 def _cgroup_cores() -> Iterator[int]:
@@ -70,8 +86,9 @@ def _cgroups(controller: str) -> Iterator[Path]:
             continue
         top = _CGROUP_ROOT / controller if controllers else _CGROUP_ROOT
         parts = PurePosixPath(place).parts[1:]
-        if ".." not in parts:  # else it lies outside what this container sees
-            yield from (top.joinpath(*parts[:depth]) for depth in range(len(parts) + 1))
+        if ".." in parts:  # it lies outside what this container sees, which is only the top
+            parts = ()
+        yield from (top.joinpath(*parts[:depth]) for depth in range(len(parts) + 1))
 
 
 def _numbers(file: Path) -> list[int]:
