@@ -234,7 +234,8 @@ def _running(runner: Runner, destination: Destination) -> Iterator[None]:
     """Close the runner when the steps end, however they do."""
     try:
         try:
-            yield
+            with runner.dropping_damage():
+                yield
         finally:
             still_ours = runner.close()
     except InputError:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from tilegraph.engine.resume import flusher
+from tilegraph.engine.resume.lease import Lease
 from tilegraph.engine.resume.packing import pack, unpack
 from tilegraph.io.storage.paths import is_local, size_of, write_whole
 from tilegraph.io.storage.receipts import Receipt, read_receipt
@@ -33,7 +34,10 @@ class Entry(NamedTuple):
 class Ledger:
     """Pages of entries, each a file that appears whole, since objects cannot be appended to."""
 
-    def __init__(self, folder: Path, flushing: flusher.Flusher | None = None) -> None:
+    def __init__(
+        self, folder: Path, flushing: flusher.Flusher | None = None, lease: Lease | None = None
+    ) -> None:
+        self._store = lease.write if lease else write_whole
         self._folder = folder
         self._flusher = flushing
         self._local = is_local(folder)
@@ -69,7 +73,7 @@ class Ledger:
         """Record the entries that have been added since the last page."""
         if self._pending:
             page = self._folder / f"{self._next:08d}-{uuid.uuid4().hex[:8]}"
-            write_whole(page, pack([self._as_stored(entry) for entry in self._pending]))
+            self._store(page, pack([self._as_stored(entry) for entry in self._pending]))
             self._next += 1
             if self._flusher:
                 receipts = (receipt for entry in self._pending for receipt in entry.receipts)

@@ -1,8 +1,7 @@
 """One pass over numbered tasks: reuse what the ledger holds, run the rest, and record them."""
 
-import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,13 @@ import numpy as np
 
 from tilegraph.engine.progress import Progress, TileCounts, Watcher
 from tilegraph.engine.resume.flusher import Flusher
+from tilegraph.engine.resume.lease import Lease
 from tilegraph.engine.resume.ledger import Entry, Ledger
 from tilegraph.engine.resume.packing import unpack
 from tilegraph.engine.resume.pool import InlinePool, Job, Pool
 from tilegraph.engine.resume.storage import Stored
-from tilegraph.io.storage.paths import is_local, remove, write_whole
+from tilegraph.errors import DamagedFileError, TilegraphError
+from tilegraph.io.storage.paths import is_local
 from tilegraph.io.storage.receipts import Receipt
 
 
@@ -28,32 +29,40 @@ class Runner:
     watcher: Watcher | None = None
     counts: TileCounts = field(default_factory=TileCounts)
     at_once: int | None = None  # the most tasks in flight, if memory allows fewer than the cores
-    lease: Path | None = field(init=False, default=None)
+    lease: Lease | None = field(init=False, default=None)
     output_receipts: dict[str, Receipt] = field(init=False, default_factory=dict)
     """By path, the files that tasks wrote, in this run or an earlier one, but for intermediates."""
 
     def __post_init__(self) -> None:
         self._flusher = Flusher(self.work) if self.work and is_local(self.work) else None
-        # Tasks write only while this file exists, so those of an ended run can do no harm.
-        if self.work:
-            remove(self.work / "lease")
-            self.lease = self.work / "lease" / uuid.uuid4().hex
-            write_whole(self.lease, b"")
+        self.lease = Lease.take(self.work) if self.work else None
 
     def close(self) -> bool:
         """End the lease; false if another run had taken it away."""
-        if self._flusher:
-            self._flusher.stop()
-        still_ours = self.lease is not None and self.lease.exists()
-        if self.lease:
-            self.lease.unlink(missing_ok=True)
-        return still_ours
+        try:
+            if self._flusher:
+                self._flusher.stop()
+            return self.lease is not None and self.lease.held()
+        finally:
+            if self.lease:
+                self.lease.revoke()
+
+    @contextmanager
+    def dropping_damage(self) -> Iterator[None]:
+        """Delete a file that the block finds damaged, so that no ledger vouches for it any more."""
+        try:
+            yield
+        except DamagedFileError as error:
+            with suppress(OSError):
+                if error.file and self.lease and self.lease.held():
+                    error.file.unlink()
+            raise
 
     def __reduce__(self) -> Any:
         raise TypeError("a task refers to the engine or a step's context: pass it plain values")
 
     def ledger(self, name: str) -> Ledger | None:
-        return Ledger(self.work / "done" / name, self._flusher) if self.work else None
+        return Ledger(self.work / "done" / name, self._flusher, self.lease) if self.work else None
 
     def report(self, progress: Progress) -> None:
         if self.watcher:
@@ -72,13 +81,14 @@ class Runner:
         The arrays in `outs` are told which of their files the tasks wrote.
         """
         intermediates = str(self.work / "tiles") if self.work else ""
-        for entry in self._entries(name, job, wanted, given):
-            for out in outs:
-                out.expect(entry.receipts)
-            for receipt in entry.receipts:
-                if not receipt.file.startswith(intermediates):
-                    self.output_receipts[receipt.file] = receipt
-            yield entry
+        with self.dropping_damage():
+            for entry in self._entries(name, job, wanted, given):
+                for out in outs:
+                    out.expect(entry.receipts)
+                for receipt in entry.receipts:
+                    if not receipt.file.startswith(intermediates):
+                        self.output_receipts[receipt.file] = receipt
+                yield entry
 
     def _entries(
         self, name: str, job: Job, wanted: np.ndarray, given: Callable[[int], Any] | None
@@ -107,7 +117,7 @@ class Runner:
                 self.report(Progress(name, done, total, reused))
                 yield entry
         except BaseException:
-            with suppress(OSError):  # a full disk must not hide why the pass ended
+            with suppress(OSError, TilegraphError):  # neither must hide why the pass ended
                 if ledger:
                     ledger.write_page()
             raise

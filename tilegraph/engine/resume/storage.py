@@ -8,20 +8,14 @@ from typing import Any
 import numpy as np
 
 from tilegraph.engine.grid import Grid
+from tilegraph.engine.resume.lease import Lease
 from tilegraph.engine.resume.packing import pack, unpack
-from tilegraph.errors import TilegraphError
+from tilegraph.errors import DamagedFileError
 from tilegraph.io.formats.zarr.tile_array import Layout, TileArray
 from tilegraph.io.image.raster import ArrayRaster, Raster
 from tilegraph.io.storage.paths import write_whole
 from tilegraph.io.storage.receipts import Receipt
 from tilegraph.region import Region
-
-
-def _check_lease(lease: Path | None) -> None:
-    if lease and not lease.exists():
-        raise TilegraphError(
-            f"{lease.parent.parent}: this run has ended, or another has taken over"
-        )
 
 
 @dataclass(frozen=True)
@@ -36,7 +30,9 @@ class Out:
 
 
 class _MemoryArray(ArrayRaster):
-    def write(self, region: Region, block: np.ndarray) -> list[tuple[Path, int]]:
+    def write(
+        self, region: Region, block: np.ndarray, store: object = None
+    ) -> list[tuple[Path, int]]:
         self.pixels[:, *region.slices] = block
         return []
 
@@ -47,7 +43,7 @@ class _MemoryArray(ArrayRaster):
 class Stored(Raster):
     """The result of a pass. It knows which tiles are blank, so later passes can skip them."""
 
-    def __init__(self, grid: Grid, out: Out, scratch: Path | None, lease: Path | None) -> None:
+    def __init__(self, grid: Grid, out: Out, scratch: Path | None, lease: Lease | None) -> None:
         self.grid, self.shape, self._lease = grid, grid.shape, lease
         self.channels, self.dtype = out.channels, np.dtype(out.dtype).newbyteorder("=")
         self.filled: np.ndarray | None = None  # by tile; known once the pass has ended
@@ -76,8 +72,7 @@ class Stored(Raster):
         block = block.astype(self.dtype, casting="same_kind", copy=False)
         if not block.view(f"u{self.dtype.itemsize}").any():  # by bits, to keep a minus zero
             return False
-        _check_lease(self._lease)
-        self.array.write(region, block)
+        self.array.write(region, block, self._lease.write if self._lease else write_whole)
         return True
 
     def expect(self, receipts: Iterable[Receipt]) -> None:
@@ -89,7 +84,7 @@ class Stored(Raster):
 class Shelf:
     """Plain data by key, for what is too large to return: one task puts it, any other gets it."""
 
-    def __init__(self, folder: Path | None, lease: Path | None) -> None:
+    def __init__(self, folder: Path | None, lease: Lease | None) -> None:
         self._folder, self._lease = folder, lease
         self._in_memory: dict[str, Any] = {}
 
@@ -101,8 +96,8 @@ class Shelf:
 
     def write(self, file: Path, data: bytes) -> None:
         """Write any file from a task, so that a resumed run checks it and can write it again."""
-        _check_lease(self._lease)
-        write_whole(file, data)
+        store = self._lease.write if self._lease else write_whole
+        store(file, data)
 
     def get(self, key: int | str) -> Any:
         if self._folder is None:
@@ -111,9 +106,8 @@ class Shelf:
         try:
             return unpack(file.read_bytes())
         except (FileNotFoundError, ValueError) as error:
-            file.unlink(missing_ok=True)
-            raise TilegraphError(
-                f"{file} was lost or damaged. Run the same command again to recompute it."
+            raise DamagedFileError(
+                f"{file} was lost or damaged. Run the same command again to recompute it.", file
             ) from error
 
     @staticmethod

@@ -189,7 +189,9 @@ def move(file: Path, target: Path) -> None:
     if not is_local(file):
         cast(Any, file).fs.cp_file(cast(Any, file).path, cast(Any, target).path)
         return
-    target.parent.mkdir(parents=True, exist_ok=True)
+    if not target.parent.is_dir():
+        file.lstat()  # makes no folder for a file that has gone
+        target.parent.mkdir(parents=True, exist_ok=True)
     try:
         _replace(file, target)
     except OSError as error:

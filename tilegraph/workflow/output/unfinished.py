@@ -2,6 +2,7 @@
 
 state.json      what is being made, and the tiles that each step began with
 hold/           the lock
+lease/          the drafts of the run that may write
 done/, tiles/   the engine's ledgers and intermediates
 staged/         files that wait until the whole output is ready
 in-place/       an empty file for each image whose tiles go straight to their final place
@@ -12,6 +13,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from tilegraph.engine.resume.lease import revoke_leases
 from tilegraph.io.formats.zarr.ngff import read_provenance
 from tilegraph.io.storage.flushing import flush, flush_all
 from tilegraph.io.storage.paths import is_draft, is_local, list_files, remove, write_whole
@@ -55,6 +57,7 @@ class WorkFolder:
 
     def discard(self) -> None:
         """Throw the unfinished work away, with the tiles that it has put in place."""
+        revoke_leases(self._folder)  # first, or a late task could put a deleted tile back
         state = self.read_state()
         names = self.in_place()
         if state:

@@ -1,14 +1,13 @@
 """A zarr array that is written one tile at a time, each tile being one shard with one writer."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from tilegraph.errors import TilegraphError
+from tilegraph.errors import DamagedFileError, TilegraphError
 from tilegraph.io.formats.zarr.shards import Box, Packing, cells
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.storage.paths import write_whole
@@ -73,20 +72,21 @@ class TileArray(Raster):
                             "Run the same command again to recompute it."
                         ) from error
                 except ValueError as error:
-                    with suppress(OSError):
-                        file.unlink()  # so that the ledger no longer vouches for it
-                    raise TilegraphError(
+                    raise DamagedFileError(
                         f"{file}: this stored tile was damaged ({error}). "
-                        "Run the same command again to recompute it."
+                        "Run the same command again to recompute it.",
+                        file,
                     ) from error
         return block
 
-    def write(self, region: Region, block: np.ndarray) -> list[tuple[Path, int]]:
+    def write(
+        self, region: Region, block: np.ndarray, store: Callable[[Path, bytes], None] = write_whole
+    ) -> list[tuple[Path, int]]:
         """Store one whole tile; returns the files that hold it, with their lengths."""
         stored, written = self._as_stored(block), []
         for file, _, outer in self._files(region):
             if data := self._packing.encode(stored[outer]):
-                write_whole(file, data)
+                store(file, data)
                 written.append((file, len(data)))
         return written
 
