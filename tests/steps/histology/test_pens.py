@@ -51,6 +51,18 @@ def test_a_stroke_is_ink_over_glass_and_over_tissue(pen):
     assert 0.95 < summary["ink_mm2"] / (STROKE.sum() * MPP**2 / 1e6) < 1.5  # with its soft edges
 
 
+def test_violet_pen_round_a_small_biopsy_is_ink_though_it_is_most_of_the_colour():
+    biopsy = np.hypot(Y - 130, X - 170) < 25
+    ring = abs(np.hypot(Y - 130, X - 170) - 90) < 22
+    grain = 1 + 0.25 * np.random.default_rng(0).normal(size=(*ring.shape, 1)).clip(-2, 2)
+    thickness = ndimage.gaussian_filter(ring * (0.7 + 0.3 * np.sin(X / 9)), 2)
+    density = biopsy[..., None] * grain * (0.36, 0.7, 0.2)  # of nearly the pen's hue
+    density += thickness[..., None] * np.log10(242 / np.array((105, 35, 165)))
+    mask = stage(np.uint8(242 * 10**-density), Engine())[0].mask.read_all()[0, 0] > 0
+    assert mask[ring].mean() < 0.02
+    assert mask[biopsy].mean() > 0.98
+
+
 def test_blood_is_tissue_even_as_a_clot_on_bare_glass():
     blood = (np.hypot(Y - 200, X - 290) < 30) | (np.hypot(Y - 130, X - 120) < 40)
     product, summary = stage(overview(blood=blood), Engine())

@@ -39,6 +39,7 @@ _HALF_STROKE_UM = 45  # of a fine pen; folds and margins inked by the surgeon ar
 _SAME_HUE = 0.045  # the distance between hues that count as one pen's
 _NEAR_HUE = 0.12  # the same for a pen over pale tissue, if no stain has its hue
 _DISTINCT = 0.06  # the least distance from the slide's usual hue, if a stain has the pen's
+_MOSTLY_SMOOTH = 0.2  # a hue with this share of its dense pixels in cores is no tissue's
 _GREY = 1 / 3, 1 / 3
 _OUTLIER = 3.5  # deviations
 _REFITS = 3
@@ -53,9 +54,11 @@ Hue = tuple[float, float]
 
 @dataclass(frozen=True)
 class Pen:
+    """Without weights, it cannot be unmixed from the tissue, and only its smoothness tells."""
+
     hue: Hue
-    weights: tuple[float, ...]  # of the red, green and blue densities, to measure its amount
-    least: float  # the amount that the slide's own tissue does not reach
+    weights: tuple[float, ...] = ()  # of the red, green and blue densities, to measure its amount
+    least: float = 0  # the amount that the slide's own tissue does not reach
 
     def amount(self, channels: np.ndarray) -> np.ndarray:
         """Its summed optical density in each pixel, from the (3, ...) densities."""
@@ -125,19 +128,26 @@ class PenFinder:
             return cores
         return cores & dilate(erode(density < _CLEAR, 2), self._pixels(_NEAR_GLASS_UM))
 
-    def fit(self, counts: np.ndarray, sample: np.ndarray) -> list[Pen]:
-        """From the `histogram` of the cores, and uint8 (3, n) pixels spread over the slide."""
+    def fit(self, counts: np.ndarray, sample: np.ndarray, pixels: int) -> list[Pen]:
+        """From the `histogram` of the cores, and a uint8 (3, n) sample of the level's `pixels`."""
         hues, density = _hues(sample, self.glass)
         tissue = (density > 2 * _FAINT) & (density < _BLACK)
-        found = _peaks(counts, self.least_core)
-        if tissue.any():  # a slide that is mostly of one purple shows a lymph node, not a pen
-            usual = np.median(hues[:, tissue], 1)
-            found = [h for h in found if not _is_stain(h) or _distance(usual, h) > _DISTINCT]
-        for hue in found:
+        usual = np.median(hues[:, tissue], 1) if tissue.any() else np.full(2, np.inf)
+        distinct = []
+        prevailing = []
+        for hue, cores in _peaks(counts, self.least_core).items():
+            alike = _distance(hues, hue) <= _SAME_HUE
+            if not _is_stain(hue) or _distance(usual, hue) > _DISTINCT:
+                distinct.append(hue)
+            # A slide that is mostly of one purple shows a lymph node, or a pen round a small biopsy.
+            elif cores > _MOSTLY_SMOOTH * pixels * np.mean(alike & (density > _DENSE)):
+                prevailing.append(Pen(hue))
+            else:
+                continue
             least = 0 if _is_foreign(np.array(hue)) else _STRONG  # paler may be tissue of that hue
-            tissue &= (density < least) | (_distance(hues, hue) > _SAME_HUE)
+            tissue &= ~alike | (density < least)
         channels = densities(sample[:, tissue], self.glass).astype(float)
-        return [Pen.against(hue, channels) for hue in found]
+        return prevailing + [Pen.against(hue, channels) for hue in distinct]
 
     def traces(self, rgb: np.ndarray, pens: list[Pen]) -> np.ndarray:
         """The bits TRACE, where a stroke may be, and SURE, where the pen's own hue shows."""
@@ -147,13 +157,18 @@ class PenFinder:
         sure = np.zeros(density.shape, bool)
         for pen in pens:
             distance = _distance(hues, pen.hue)
-            trace = _box_mean(pen.amount(channels), 3) > pen.least
+            if pen.weights:
+                trace = _box_mean(pen.amount(channels), 3) > pen.least
+            else:
+                trace = _roughness(density) < _SMOOTH_IF_HEAVY * density
+                trace &= (distance < _SAME_HUE) & (density > 2 * _FAINT)
             trace &= ~_broad(trace, self._pixels(_WIDEST_STROKE_UM / 2))
             if _is_foreign(np.array(pen.hue)):  # so its faintest streaks can be followed too
                 trace |= (distance < _SAME_HUE) & (density > _FAINT / 2)
                 sure |= trace & (distance < _NEAR_HUE) & (density > 2 * _FAINT)
             else:
-                sure |= trace & (distance < _SAME_HUE) & (density > _STRONG)
+                least = _STRONG if pen.weights else _DENSE
+                sure |= trace & (distance < _SAME_HUE) & (density > least)
             possible |= trace
         gap = self._pixels(_STREAK_GAP_UM)
         bridged = erode(dilate(possible, gap + 1), gap)
@@ -222,15 +237,15 @@ def _box_mean(plane: np.ndarray, side: int) -> np.ndarray:
     return plane
 
 
-def _peaks(counts: np.ndarray, least: float) -> list[Hue]:
-    """The hues round which at least `least` pixels gather, the commonest first."""
+def _peaks(counts: np.ndarray, least: float) -> dict[Hue, int]:
+    """The hues round which at least `least` pixels gather, and how many do; the commonest first."""
     centres = (np.indices((_BINS, _BINS)).reshape(2, -1) + 0.5) / _BINS
     counts = counts.copy()
-    peaks: list[Hue] = []
+    peaks: dict[Hue, int] = {}
     while counts.any() and len(peaks) < _MOST_PENS:
         near = _distance(centres, tuple(centres[:, counts.argmax()])) < _SAME_HUE
         if counts[near].sum() >= least:
             red, blue = np.average(centres[:, near], 1, counts[near]).tolist()
-            peaks.append((red, blue))
+            peaks[red, blue] = int(counts[near].sum())
         counts[near] = 0
     return peaks

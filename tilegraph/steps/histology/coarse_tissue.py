@@ -1,5 +1,6 @@
 """Tissue and ink on the coarse level of a slide: each pixel is judged, and then whole pieces."""
 
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -87,7 +88,7 @@ class CoarseLevel:
         halo = 0, finder.reach, finder.reach
         count = partial(_count_cores, finder)
         counts = self.engine.reduce("pens", count, [self.colours], operator.add, halo=halo)
-        pens = [] if counts is None else finder.fit(counts, sample)
+        pens = [] if counts is None else finder.fit(counts, sample, math.prod(self.colours.shape))
         if not pens:
             return nothing
         trace = partial(_traces, finder, pens)
