@@ -1,5 +1,6 @@
 """Time a command of this checkout or of release 0.1.0, from its start to its exit."""
 
+import compileall
 import io
 import json
 import subprocess
@@ -37,6 +38,10 @@ class Version:
 
     code: Path  # the folder that holds the package
     scratch: Path
+
+    def __post_init__(self) -> None:
+        # As pip does on installing. Else PYTHONDONTWRITEBYTECODE would add half a second to a run.
+        compileall.compile_dir(self.code / "tilegraph", quiet=1)
 
     @classmethod
     def from_history(cls, commit: str, scratch: Path) -> "Version":
