@@ -18,15 +18,16 @@ def speckle(shape, share):
     return np.random.default_rng(0).random(shape) < share
 
 
-@given(shapes, shares, st.integers(1, 12))
-def test_boxes_hold_each_wanted_pixel_once_with_its_margin(shape, share, margin):
+@given(shapes, shares, st.integers(1, 12), st.sampled_from([0, 1, 16]))
+def test_boxes_hold_each_wanted_pixel_once_with_its_margin(shape, share, margin, beyond):
     wanted, held = speckle(shape, share), np.zeros(shape, int)
-    for box in boxes(wanted, margin):
+    for box in boxes(wanted, margin, beyond):
         held[box.outer][box.crop] += 1
         assert held[box.inner].all()
         assert held[box.outer].shape == tuple(n + 2 * margin for n in held[box.inner].shape)
     assert held.max() <= 1
-    assert (held >= wanted)[margin:-margin, margin:-margin].all()
+    near = ndimage.maximum_filter(wanted, 2 * beyond + 1, mode="constant")
+    assert (held >= near)[margin:-margin, margin:-margin].all()
 
 
 @given(shapes, shares, st.integers(1, 9))

@@ -1,39 +1,10 @@
 """Plain filters on one plane, each with a known reach and sums in a fixed order."""
 
-import math
-from functools import cache
-
 import numpy as np
 
 from tilegraph.jit import kernel
 
 _RUN = 2048  # sums that stay in the cache while the taps pass over them
-_DIRECT = 2.5  # pixels; a wider blur takes spaced taps of a narrower one
-
-
-def blur(plane: np.ndarray, sigma: float) -> np.ndarray:
-    """A Gaussian blur of float32 (y, x), meaningless within `blur_reach` of the edges."""
-    run, (across, out) = plane.reshape(-1), (np.empty(plane.size, np.float32) for _ in range(2))
-    for offsets, taps in _stages(sigma):
-        correlate_run(run, taps, offsets, across)
-        correlate_run(across, taps, offsets * plane.shape[1], run := out)
-    return out.reshape(plane.shape)
-
-
-def blur_reach(sigma: float) -> int:
-    return sum(int(offsets[-1]) for offsets, _ in _stages(sigma))
-
-
-@cache
-def _stages(sigma: float) -> list[tuple[np.ndarray, np.ndarray]]:
-    step, before = 1, []
-    if sigma > _DIRECT:
-        step = int(sigma / 1.25)
-        before, sigma = _stages(step / 2), math.sqrt(sigma**2 - step**2 / 4)
-    count = max(2, round(2.4 * sigma / step))
-    offsets = step * np.arange(-count, count + 1)
-    taps = np.exp(-(offsets**2) / (2 * sigma**2))
-    return [*before, (offsets, (taps / taps.sum()).astype(np.float32))]
 
 
 @kernel
@@ -92,29 +63,3 @@ def dilate(mask: np.ndarray, radius: int) -> np.ndarray:
 
 def erode(mask: np.ndarray, radius: int) -> np.ndarray:
     return ~dilate(~mask, radius)
-
-
-def highest(plane: np.ndarray, radius: int) -> np.ndarray:
-    """The largest of uint8 (y, x) in an octagon; meaningless within `radius` of the edges."""
-    width, slant, run = plane.shape[1], int(0.3 * radius), plane.reshape(-1)
-    straight = radius - 2 * slant
-    for stride, half in ((1, straight), (width, straight), (width - 1, slant), (width + 1, slant)):
-        done = 0
-        while done < half:  # each pass trebles the line
-            step, out = min(2 * done + 1, half - done), np.empty_like(run)
-            _highest_of_three(run, step * stride, out)
-            run, done = out, done + step
-    return run.reshape(plane.shape)
-
-
-def opening(plane: np.ndarray, radius: int) -> np.ndarray:
-    """uint8 (y, x) without the peaks that an octagon does not fit in. Reach: twice `radius`."""
-    return highest(~highest(~plane, radius), radius)
-
-
-@kernel
-def _highest_of_three(run: np.ndarray, step: int, out: np.ndarray) -> None:
-    out[:step] = out[max(out.size - step, 0) :] = 0
-    middle, after, target = run[step:], run[2 * step :], out[step:]
-    for i in range(after.size):
-        target[i] = max(run[i], middle[i], after[i])

@@ -3,6 +3,7 @@ does. It is scaled once for the slide, by two-class k-means, so that the ground 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,20 +32,38 @@ class Signal:
 
     def __call__(self, rgb: np.ndarray) -> np.ndarray:
         """Of uint8 (3, ...)."""
+        row = rgb.reshape(3, 1, -1)
+        return self.along(np.array([[0, 0, row.shape[2]]], np.int32), row).reshape(rgb.shape[1:])
+
+    def along(self, runs: np.ndarray, rgb: np.ndarray) -> np.ndarray:
+        """Of uint8 (3, y, x) along the runs, and that of bare glass elsewhere."""
+        out = np.full(rgb.shape[1:], self.of_glass)
+        _look_up(runs, rgb, self._table, out)
+        return out
+
+    @property
+    def of_glass(self) -> np.float32:
+        return np.float32(-self.ground / self.contrast)
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """(3, 256): what each value of each channel adds."""
         density = np.log10(np.array(self.glass)[:, None] / np.maximum(np.arange(256), 4))
         table = (density * np.array(self.weights)[:, None] - self.ground / 3) / self.contrast
-        out = np.empty(rgb.shape[1:], np.float32)
-        flat = np.ascontiguousarray(rgb).reshape(3, -1)
-        _look_up(flat, table.astype(np.float32), out.reshape(-1))
-        return out
+        return table.astype(np.float32)
 
 
 @kernel
-def _look_up(rgb: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
-    for n in range(out.size):
-        value = table[0, rgb[0, n]] + table[1, rgb[1, n]] + table[2, rgb[2, n]]
+def _look_up(runs: np.ndarray, rgb: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(runs)):
+        y, first, stop = runs[n]
+        red, green, blue = rgb[0, y, first:stop], rgb[1, y, first:stop], rgb[2, y, first:stop]
+        values = out[y, first:stop]
+        for x in range(values.size):
+            values[x] = table[0, red[x]] + table[1, green[x]] + table[2, blue[x]]
         # It levels off, or the darkest nuclei, and DAB above all, would hide their neighbours.
-        out[n] = 2 - 1 / value if value > 1 else value
+        for x in range(values.size):  # a loop of its own is vectorised
+            values[x] = 2 - 1 / values[x] if values[x] > 1 else values[x]
 
 
 def fit_signal(

@@ -5,33 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilegraph.jit import kernel
+from tilegraph.solvers.basics.blur import blur_reach, blur_runs
 from tilegraph.solvers.basics.boxes import boxes
-from tilegraph.solvers.basics.filters import blur, blur_reach, dilate, erode, highest, opening
+from tilegraph.solvers.basics.filters import dilate, erode
+from tilegraph.solvers.basics.octagons import opening
+from tilegraph.solvers.histology.contrast import LocalThreshold, in_pixels
 from tilegraph.solvers.histology.nuclear_signal import Signal
 from tilegraph.solvers.objects.components import AREA, BOTTOM, LEFT, RIGHT, TOP, Objects, runs_of
-from tilegraph.solvers.objects.splitting import basins, inner_distance
+from tilegraph.solvers.objects.splitting import add_inner_distance, basins
 from tilegraph.solvers.segmentation.band import settle_band
 from tilegraph.solvers.smoothing.local_tv import local_tv
 
 # Smoothing the signal by total variation.
 _ITERATIONS = 8
 _LAM = 12  # the weight of the data, for each micrometre in a pixel
+_SMOOTHING_REACH = 2 * _ITERATIONS  # pixels
 _EPSILON = 0.03  # in units of signal; a smaller difference is smoothed as noise
-
-# The local threshold. Radii and blurs are in micrometres.
-_CHROMATIN = 1.0  # the radius of a pale gap in chromatin
-_BODY = 2.0  # the radius of a small nucleus
-_WIDEST = 5.0  # the radius of a large one
-_SHAPE = 0.25  # the share of the signal that is taken with such gaps closed and thin strands opened
-_NECK = 1.0  # the blur that shows the neck between two nuclei
-_WIDER = 1.7  # a wider blur, which is subtracted from that one to deepen necks
-_SHARPEN = 0.5  # the weight of that difference
-_SURROUND = 7.0  # the blur that gives the local mean
-_GROUND = 0.2  # the share of the local mean in the threshold
-_FLOOR = 0.3  # the share of the local floor: the level that no nucleus can raise
-_PEAK = 0.1  # the share of the local peak
-_SHEET = 0.5  # in a dark sheet, the threshold is the local mean less this much signal
-_GREYS = 64  # steps in a unit of signal, for morphology on bytes
 
 # The pale middle of a nucleus is filled up to this size.
 _HOLE = 25  # square micrometres
@@ -61,12 +50,11 @@ class NucleusFinder:
     threshold: float  # of the signal, less the ground
 
     def _pixels(self, length: float) -> int:
-        return max(1, round(length / self.mpp))
+        return in_pixels(length, self.mpp)
 
     @property
-    def _contrast_reach(self) -> int:
-        floor = 2 * self._pixels(_WIDEST) + blur_reach(_WIDER / self.mpp)
-        return 2 * _ITERATIONS + max(floor, blur_reach(_SURROUND / self.mpp))
+    def _standing_out(self) -> LocalThreshold:
+        return LocalThreshold(self.mpp, self.threshold)
 
     @property
     def _height_reach(self) -> int:
@@ -75,63 +63,51 @@ class NucleusFinder:
     @property
     def reach(self) -> int:
         """The halo, in pixels, with which a tile gives what the whole plane gives."""
-        mask = self._contrast_reach + self._pixels(_HOLE_WIDTH) + 3
+        mask = _SMOOTHING_REACH + self._standing_out.reach + self._pixels(_HOLE_WIDTH) + 3
         basin = 3 * self._pixels(_CLIMB) + self._pixels(_MERGE + _BEYOND) + 1
         return mask + self._height_reach + basin
 
     def marks(self, rgb: np.ndarray, tissue: np.ndarray, origin: tuple[int, int]) -> np.ndarray:
         """uint16 marks, right from `reach` pixels inside the plane. `origin` is its place."""
-        smooth, mask = self._dark(rgb, tissue)
-        self._fill_holes(mask)
-        mask &= tissue
-        if self.mpp < 1:  # on a coarser level, this would remove whole nuclei
-            mask = dilate(erode(mask, 1), 1)
-        height = self._height(mask, smooth)
-        marks = basins(height, runs_of(mask), self._pixels(_MERGE), self._pixels(_CLIMB), origin)
+        smooth = self._smoothed_signal(rgb, tissue)
+        runs = runs_of(self._mask(smooth, tissue))
+        height = self._height(runs, smooth)
+        marks = basins(height, runs, self._pixels(_MERGE), self._pixels(_CLIMB), origin)
         self._drop_indistinct(marks, smooth)
         return marks
 
-    def _height(self, mask: np.ndarray, smooth: np.ndarray) -> np.ndarray:
-        """A landscape over the mask, with a peak in the middle of each nucleus."""
-        height = np.full(mask.shape, -np.inf, np.float32)
-        for box in boxes(mask, self._height_reach):
-            part = inner_distance(mask[box.outer], self._pixels(_RADIUS))
-            part += np.float32(_DARKNESS / self.mpp) * smooth[box.outer]
-            part = blur(part, _ROUNDING / self.mpp)
-            np.copyto(height[box.inner], part[box.crop], where=mask[box.inner])
-        return height
+    def _smoothed_signal(self, rgb: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+        """All but the tissue counts as bare glass, so far from the tissue it has one value."""
+        reach = _SMOOTHING_REACH
+        glass = self._smoothed(np.full((2 * reach + 1,) * 2, self.signal.of_glass))[reach, reach]
+        smooth = np.full(tissue.shape, glass)
+        for box in boxes(tissue, reach, beyond=reach):
+            signal = self.signal.along(runs_of(tissue[box.outer]), rgb[:, *box.outer])
+            smooth[box.inner] = self._smoothed(signal)[box.crop]
+        return smooth
 
-    def _dark(self, rgb: np.ndarray, tissue: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The smoothed signal in and round the tissue, and the tissue where it stands out."""
-        smooth = np.zeros(tissue.shape, np.float32)
+    def _smoothed(self, signal: np.ndarray) -> np.ndarray:
+        return local_tv(signal[None], _LAM * self.mpp, _ITERATIONS, _EPSILON)[0]
+
+    def _mask(self, smooth: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+        """The nuclei, not yet split. It is empty near the plane's edges."""
+        standing_out = self._standing_out
         mask = np.zeros(tissue.shape, bool)
-        glass = np.float32(-self.signal.ground / self.signal.contrast)
-        rim = 2 * _ITERATIONS  # the smoothing is wrong this near the edge of a box
-        for box in boxes(tissue, self._contrast_reach):
-            signal = self.signal(rgb[:, *box.outer])
-            np.copyto(signal, glass, where=~tissue[box.outer])
-            (part,) = local_tv(signal[None], _LAM * self.mpp, _ITERATIONS, _EPSILON)
-            smooth[box.outer][rim:-rim, rim:-rim] = part[rim:-rim, rim:-rim]
-            mask[box.inner] = self._contrast(part)[box.crop] > self.threshold
+        for box in boxes(tissue, standing_out.reach):
+            np.logical_and(standing_out(smooth[box.outer]), tissue[box.inner], out=mask[box.inner])
+        self._fill_holes(mask)
         mask &= tissue
-        return smooth, mask
+        if self.mpp < 1:  # on a coarser level, this would remove whole nuclei
+            return opening(mask.view(np.uint8), 1)
+        return mask
 
-    def _contrast(self, smooth: np.ndarray) -> np.ndarray:
-        """The signal less its surroundings: one threshold would make a block of dark tissue."""
-        gap, body, widest = map(self._pixels, (_CHROMATIN, _BODY, _WIDEST))
-        grey = np.empty(smooth.shape, np.uint8)
-        _as_greys(smooth.ravel(), grey.ravel())
-        fine = blur(smooth, _NECK / self.mpp)
-        # The floor is what no nucleus can raise, so unlike the mean it holds among crowded ones.
-        floor = opening(grey, widest)
-        peak = highest(grey, body)
-        levels = np.empty_like(smooth)
-        _mix_levels(floor.ravel(), peak.ravel(), fine.ravel(), levels.ravel())
-        levels = blur(levels, _WIDER / self.mpp)
-        mean = blur(smooth, _SURROUND / self.mpp)
-        shape = opening(~opening(~grey, gap), body)
-        _stand_out(*map(np.ravel, (smooth, shape, fine, mean, levels)))
-        return levels
+    def _height(self, runs: np.ndarray, smooth: np.ndarray) -> np.ndarray:
+        """A landscape over the runs, with a peak in the middle of each nucleus."""
+        rough = np.float32(_DARKNESS / self.mpp) * smooth
+        add_inner_distance(runs, self._pixels(_RADIUS), rough)
+        height = np.full(smooth.shape, -np.inf, np.float32)
+        blur_runs(rough, runs, _ROUNDING / self.mpp, height)
+        return height
 
     def _fill_holes(self, mask: np.ndarray) -> None:
         gaps = Objects.of(~mask)
@@ -149,29 +125,6 @@ class NucleusFinder:
 
 
 @kernel
-def _as_greys(signal: np.ndarray, out: np.ndarray) -> None:
-    for n in range(out.size):
-        out[n] = min(max((signal[n] + 1) * _GREYS, 0), 255)
-
-
-@kernel
-def _mix_levels(floor: np.ndarray, peak: np.ndarray, fine: np.ndarray, out: np.ndarray) -> None:
-    for n in range(out.size):
-        out[n] = _FLOOR * (floor[n] / _GREYS - 1) + _PEAK * (peak[n] / _GREYS - 1)
-        out[n] += _SHARPEN * fine[n]
-
-
-@kernel
-def _stand_out(
-    smooth: np.ndarray, shape: np.ndarray, fine: np.ndarray, mean: np.ndarray, levels: np.ndarray
-) -> None:
-    """Replace the levels by the signal's height above them."""
-    for n in range(levels.size):
-        signal = (1 - _SHAPE) * smooth[n] + _SHAPE * (shape[n] / _GREYS - 1) + _SHARPEN * fine[n]
-        levels[n] = signal - levels[n] - max(_GROUND * mean[n], mean[n] - _SHEET)
-
-
-@kernel
 def _vote(
     runs: np.ndarray,
     labels: np.ndarray,
@@ -185,8 +138,10 @@ def _vote(
     sizes = np.zeros(votes.size)
     height, width = marks.shape
     for n in range(len(runs)):
-        for x in range(runs[n, 1], runs[n, 2]):
-            sums[labels[n]] += signal[runs[n, 0], x]
+        total = sums[labels[n]]
+        for x in range(np.uint32(runs[n, 1]), np.uint32(runs[n, 2])):
+            total += signal[np.uint32(runs[n, 0]), x]
+        sums[labels[n]] = total
         sizes[labels[n]] += runs[n, 2] - runs[n, 1]
     for n in range(len(runs)):
         y = runs[n, 0]
@@ -196,14 +151,17 @@ def _vote(
             continue
         mean = sums[labels[n]] / sizes[labels[n]]
         level = mean - _DROP * max(mean, 1)
+        mark = marks[y, first]
         sides = 2  # the two ends of the run; those above and below it are counted next
         drops = int(min(signal[y, first - 1], signal[y, first - beyond]) < level)
         drops += min(signal[y, last + 1], signal[y, last + beyond]) < level
         for step in (1, -1):
-            for x in range(first, last + 1):
-                border = marks[y + step, x] != marks[y, x]
+            near = np.uint32(y + step)
+            far = np.uint32(y + step * beyond)
+            for x in range(np.uint32(first), np.uint32(last + 1)):
+                border = marks[near, x] != mark
                 sides += border
-                drops += border & (min(signal[y + step, x], signal[y + step * beyond, x]) < level)
+                drops += border & (min(signal[near, x], signal[far, x]) < level)
         votes[labels[n]] += 100 * drops - _SIDES * sides
 
 

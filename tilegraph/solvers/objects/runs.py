@@ -7,8 +7,9 @@ order. In a volume the rows of all planes are counted through: row = plane * hei
 import numpy as np
 
 from tilegraph.jit import inline, kernel
+from tilegraph.solvers.basics.bits import BITS, changes, lowest_bit
 
-_SKIP = 64  # pixels that are passed over together if they are all alike: a few vector compares
+_PIXELS_PER_RUN = 32  # a first guess, for the room that runs need
 
 # The rows before a run's own that may touch it, by connectivity as scikit-image counts it. Each is
 # (planes back, rows down, slack). A slack of 1 also joins runs that meet only at a corner.
@@ -72,6 +73,19 @@ def pixels_under(runs: np.ndarray, image: np.ndarray) -> np.ndarray:
     return out
 
 
+def blocks_under(
+    runs: np.ndarray, origin: tuple[int, int], side: int, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Which squares of a grid of `shape` the runs meet. Their plane lies at `origin` in it, in pixels.
+
+    >>> blocks_under(np.array([[0, 1, 4]], np.int32), (4, 2), 4, (2, 3)).astype(int).tolist()
+    [[0, 0, 0], [1, 1, 0]]
+    """
+    met = np.zeros(shape, bool)
+    _mark_blocks(runs, origin, side, met)
+    return met
+
+
 def as_rows(image: np.ndarray) -> np.ndarray:
     """A view of a plane or a C-ordered volume as (row, x) unsigned integers of the same bits."""
     return _unsigned(_flat_planes(image))
@@ -88,48 +102,47 @@ def _unsigned(values: np.ndarray) -> np.ndarray:
 @kernel
 def _find_runs(values: np.ndarray) -> np.ndarray:
     height, width = values.shape
-    runs = np.empty((height + _count_changes(values), 3), np.int32)
+    runs = np.empty((values.size // _PIXELS_PER_RUN + width + 1, 3), np.int32)
     edges = np.zeros(width + 1, np.int32)
     count = 0
     for y in range(height if width else 0):
+        if count + width > len(runs):
+            runs = doubled(runs)
         row = values[y]
         for n in range(_find_edges(row, edges)):
-            runs[count, 0] = y
-            runs[count, 1] = edges[n]
-            runs[count, 2] = edges[n + 1]
-            count += row[edges[n]] != 0  # a stretch of zeros is overwritten by the next
+            at = np.uint64(count)
+            runs[at, 0] = y
+            runs[at, 1] = edges[n]
+            runs[at, 2] = edges[n + 1]
+            count += row[np.uint32(edges[n])] != 0  # a stretch of zeros is overwritten by the next
     return runs[:count]
 
 
-@inline
-def _count_changes(values: np.ndarray) -> int:
-    total = 0
-    for y in range(len(values)):
-        row = values[y]
-        after = values[y, 1:]
-        changes = np.uint32(0)  # narrow, so that more of them fit in a vector
-        for x in range(after.size):
-            changes = np.uint32(changes + (row[x] != after[x]))
-        total += int(changes)
-    return total
+@kernel
+def doubled(rows: np.ndarray) -> np.ndarray:
+    """For kernels: a table with room for as many rows again."""
+    more = np.empty((2 * len(rows), rows.shape[1]), rows.dtype)
+    source = rows.reshape(-1)
+    target = more.reshape(-1)
+    for n in range(source.size):
+        target[n] = source[n]
+    return more
 
 
 @inline
 def _find_edges(row: np.ndarray, edges: np.ndarray) -> int:
     """Fill `edges` with the bounds of a row's stretches of one value; returns their number."""
     found = 1
-    for start in range(0, row.size - 1, _SKIP):
-        here = row[start:]
-        after = row[start + 1 : start + 1 + _SKIP]
-        if after.size == _SKIP:
-            mixed = False
-            for x in range(_SKIP):
-                mixed |= here[x] != after[x]
-            if not mixed:
-                continue
-        for x in range(after.size):  # without a branch, which could not be predicted
-            edges[np.uint32(found)] = start + x + 1
-            found += here[x] != after[x]
+    whole = (row.size - 1) // BITS * BITS
+    for start in range(0, whole, BITS):
+        left = changes(row, start)
+        while left:
+            edges[np.uint32(found)] = start + lowest_bit(left) + 1
+            found += 1
+            left &= left - 1
+    for x in range(whole, row.size - 1):  # without a branch, which could not be predicted
+        edges[np.uint32(found)] = x + 1
+        found += row[np.uint32(x)] != row[np.uint32(x + 1)]
     edges[found] = row.size
     return found
 
@@ -196,7 +209,21 @@ def _paint(runs: np.ndarray, labels: np.ndarray, values: np.ndarray, out: np.nda
     for n in range(len(runs)):
         value = values[labels[n] - 1]
         if value:
-            out[runs[n, 0], runs[n, 1] : runs[n, 2]] = value
+            y = np.uint32(runs[n, 0])
+            for x in range(np.uint32(runs[n, 1]), np.uint32(runs[n, 2])):
+                out[y, x] = value
+
+
+@kernel
+def _mark_blocks(runs: np.ndarray, origin: tuple[int, int], side: int, met: np.ndarray) -> None:
+    top, left = origin
+    size = np.uint32(side)  # a narrow division is the quicker
+    for n in range(len(runs)):
+        row = np.uint32(top + runs[n, 0]) // size
+        first = np.uint32(left + runs[n, 1]) // size
+        last = np.uint32(left + runs[n, 2] - 1) // size
+        for column in range(first, last + 1):
+            met[row, column] = True
 
 
 @kernel

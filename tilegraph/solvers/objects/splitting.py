@@ -3,17 +3,16 @@
 import numpy as np
 
 from tilegraph.jit import inline, kernel
-from tilegraph.solvers.objects.runs import runs_of
 
 _STRAIGHT, _DIAGONAL = 5, 7  # chamfer lengths: 7 / 5 is close to the square root of 2
 _PERIOD = 255  # pixels after which marks repeat along an axis, so that they fit in 16 bits
 
 
-def inner_distance(mask: np.ndarray, limit: int) -> np.ndarray:
-    """Each pixel's distance from outside the mask, up to `limit`; the plane's rim counts as outside."""
-    steps = np.zeros(mask.shape, np.int16)
-    _chamfer(runs_of(mask), limit * _STRAIGHT, steps)
-    return steps * np.float32(1 / _STRAIGHT)
+def add_inner_distance(runs: np.ndarray, limit: int, plane: np.ndarray) -> None:
+    """Add each pixel's distance from outside the runs, up to `limit`. The rim counts as outside."""
+    steps = np.zeros(plane.shape, np.int16)
+    _chamfer(runs, limit * _STRAIGHT, steps)
+    _add_distances(runs, steps, plane)
 
 
 def basins(
@@ -25,10 +24,11 @@ def basins(
     left out. The mark comes from the peak's place in the image, of which `origin` is the plane's,
     so peaks under 255 pixels apart differ. Reach: `limit + merge`.
     """
-    moves = np.zeros((*height.shape, 2), np.int8)  # each pixel's step uphill: down, and right
+    # Pixels go by their place in the flattened plane. Only those of the runs are ever read.
+    uphill = np.empty(height.size, np.uint32)
     marks = np.zeros(height.shape, np.uint16)
-    _point_uphill(height, runs, merge, moves)
-    _climb(runs, moves, limit, origin[0], origin[1], marks)
+    places = _point_uphill(height, runs, merge, uphill)
+    _climb(places, uphill, limit // merge, limit, origin, marks)
     return marks
 
 
@@ -55,45 +55,88 @@ def _chamfer(runs: np.ndarray, limit: int, distance: np.ndarray) -> None:
 
 
 @kernel
-def _point_uphill(height: np.ndarray, runs: np.ndarray, merge: int, moves: np.ndarray) -> None:
+def _add_distances(runs: np.ndarray, steps: np.ndarray, plane: np.ndarray) -> None:
+    for n in range(len(runs)):
+        y = np.uint32(runs[n, 0])
+        for x in range(np.uint32(runs[n, 1]), np.uint32(runs[n, 2])):
+            plane[y, x] += np.float32(steps[y, x]) * np.float32(1 / _STRAIGHT)
+
+
+@kernel
+def _point_uphill(
+    height: np.ndarray, runs: np.ndarray, merge: int, uphill: np.ndarray
+) -> np.ndarray:
+    """Give each pixel of the runs its next one, or at a peak itself. Returns those pixels."""
     rows, columns = height.shape
+    flat = height.reshape(-1)
+    places = np.empty((runs[:, 2] - runs[:, 1]).sum(), np.uint32)
+    count = 0
     for n in range(len(runs)):
         y = runs[n, 0]
-        if not merge <= y < rows - merge:
-            continue
-        for x in range(max(runs[n, 1], merge), min(runs[n, 2], columns - merge)):
-            down, right = _highest(height, y, x, 1)
-            if down == 0 and right == 0:
-                down, right = _highest(height, y, x, merge)
-            moves[y, x, 0], moves[y, x, 1] = down, right
+        for x in range(runs[n, 1], runs[n, 2]):
+            here = y * columns + x
+            there = here
+            if merge <= y < rows - merge and merge <= x < columns - merge:
+                there = _highest(flat, columns, here, 1)
+                if there == here:
+                    there = _highest(flat, columns, here, merge)
+            uphill[np.uint64(here)] = there
+            places[np.uint64(count)] = here
+            count += 1
+    return places
 
 
 @inline
-def _highest(height: np.ndarray, y: int, x: int, radius: int) -> tuple[int, int]:
-    """The way to the highest pixel nearby; the first of equals in raster order."""
+def _highest(flat: np.ndarray, columns: int, here: int, radius: int) -> int:
+    """The highest pixel nearby; the first of equals in raster order."""
     best = np.float32(-np.inf)
-    side = 2 * radius + 1
-    way = 0  # the best pixel's row in the window, times 256, plus its column
-    for v in range(side):
-        for u in range(side):
-            value = height[np.uint64(y + v - radius), np.uint64(x + u - radius)]
-            way += (value > best) * (v * 256 + u - way)  # a branch could not be predicted
+    chosen = here
+    for down in range(-radius, radius + 1):
+        for right in range(-radius, radius + 1):
+            there = here + down * columns + right
+            value = flat[np.uint64(there)]
+            chosen += (value > best) * (there - chosen)  # a branch could not be predicted
             best = max(best, value)
-    return (way >> 8) - radius, (way & 255) - radius
+    return chosen
 
 
 @kernel
 def _climb(
-    runs: np.ndarray, moves: np.ndarray, limit: int, top: int, left: int, marks: np.ndarray
+    places: np.ndarray,
+    uphill: np.ndarray,
+    sure_steps: int,
+    limit: int,
+    origin: tuple[int, int],
+    marks: np.ndarray,
 ) -> None:
-    for n in range(len(runs)):
-        y = runs[n, 0]
-        for x in range(runs[n, 1], runs[n, 2]):
-            v, u = np.int64(y), x  # where the climb has got to
-            while abs(v - y) <= limit and abs(u - x) <= limit:
-                at = np.uint64(v), np.uint64(u)
-                down, right = moves[at[0], at[1], 0], moves[at[0], at[1], 1]
-                if down == 0 and right == 0:
-                    marks[y, x] = (top + v) % _PERIOD * _PERIOD + (left + u) % _PERIOD + 1
-                    break
-                v, u = v + down, u + right
+    """Most pixels are on their peak after `sure_steps`, which cannot pass the limit and need no test."""
+    top, left = origin
+    columns = marks.shape[1]
+    flat = marks.reshape(-1)
+    for place in places:
+        if uphill[place] == place:
+            y, x = divmod(np.int64(place), columns)
+            flat[place] = (top + y) % _PERIOD * _PERIOD + (left + x) % _PERIOD + 1
+    for place in places:
+        reached = place
+        for _ in range(sure_steps):
+            reached = uphill[reached]
+        if uphill[reached] == reached:
+            flat[place] = flat[reached]
+        else:
+            flat[place] = _mark_within(place, uphill, limit, marks)
+
+
+@kernel
+def _mark_within(start: int, uphill: np.ndarray, limit: int, marks: np.ndarray) -> int:
+    """The mark of the peak above a pixel, or 0 if the way there leads further than `limit`."""
+    columns = np.uint32(marks.shape[1])
+    place = np.uint32(start)
+    y, x = divmod(place, columns)
+    while True:
+        v, u = divmod(place, columns)
+        if max(abs(np.int64(v) - np.int64(y)), abs(np.int64(u) - np.int64(x))) > limit:
+            return 0
+        if uphill[place] == place:
+            return marks[v, u]
+        place = uphill[place]

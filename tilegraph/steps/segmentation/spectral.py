@@ -12,9 +12,9 @@ from tilegraph.io.image import Image, Meta
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Mapped, halved_shape
 from tilegraph.region import Region
+from tilegraph.solvers.basics.blur import blur, blur_reach
 from tilegraph.solvers.basics.clustering import kmeans, nearest
 from tilegraph.solvers.basics.colour import mix
-from tilegraph.solvers.basics.filters import blur, blur_reach
 from tilegraph.solvers.segmentation.band import border_band, settle_band
 from tilegraph.solvers.segmentation.diffusion import diffusion_map
 from tilegraph.solvers.wavelets import wavelet
