@@ -19,7 +19,12 @@ def scattered(shape, count):
 
 @pytest.mark.parametrize(
     ("shape", "spacing", "reach"),
-    [((1, 60, 300), (1, 1, 1), 6), ((1, 40, 140), (1, 1, 1), 2.5), ((7, 30, 140), (2.5, 1, 1), 6)],
+    [
+        ((1, 60, 300), (1, 1, 1), 6),
+        ((1, 40, 140), (1, 1, 1), 2.5),
+        ((7, 30, 140), (2.5, 1, 1), 6),
+        ((1, 20, 3000), (1, 1, 1), 150),
+    ],
 )
 def test_each_pixel_within_reach_joins_its_nearest_nucleus(shape, spacing, reach):
     nuclei = scattered(shape, 30)

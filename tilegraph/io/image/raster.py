@@ -24,6 +24,10 @@ class Raster(ABC):
     def read(self, region: Region) -> np.ndarray:
         """The pixels of `region`, which lies inside the raster, as a new C-ordered array."""
 
+    def read_into(self, region: Region, out: np.ndarray) -> None:
+        """As `read`, into part of a larger array. A format that can spares the copy."""
+        out[...] = self.read(region)
+
     def read_channels(self, region: Region, channels: Sequence[int]) -> np.ndarray:
         """As `read`, for some channels. A format that stores them apart reads only those."""
         return self.read(region).take(channels, axis=0)

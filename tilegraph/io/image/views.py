@@ -99,7 +99,9 @@ class _Nearest(_View):
 
     def read(self, region: Region) -> np.ndarray:
         under = self._under(region)
-        block = self.base.read(under)
+        return self._copies(self.base.read(under), under, region)
+
+    def _copies(self, block: np.ndarray, under: Region, region: Region) -> np.ndarray:
         for axis in (2, 1):  # columns first, while there are few rows
             positions = np.arange(region.start[axis], region.stop[axis])
             block = block.take(self._indices(axis, positions) - under.start[axis], axis + 1)
@@ -115,6 +117,18 @@ class Enlarged(_Nearest):
 
     def _indices(self, axis: int, positions: np.ndarray) -> np.ndarray:
         return positions // self.factor
+
+    def read(self, region: Region) -> np.ndarray:
+        under = self._under(region)
+        block = self.base.read(under)
+        if block.itemsize * self.factor not in (2, 4, 8):
+            return self._copies(block, under, region)
+        # The copies along a row fill one wider integer, which is several times quicker to make.
+        bits = block.view(f"u{block.itemsize}")
+        ones = np.ones(self.factor, bits.dtype).view(f"u{block.itemsize * self.factor}")
+        _, rows, columns = region.within(under.finer(self.factor))
+        wide = np.multiply(bits, ones, order="C").view(block.dtype)[..., columns]
+        return wide.take(np.arange(rows.start, rows.stop) // self.factor, 2)
 
 
 class Fitted(_Nearest):

@@ -53,14 +53,20 @@ class Stains:
         """(2, 3): the amount of each stain in a unit of red, green and blue density."""
         return np.linalg.pinv(np.array([self.haematoxylin, self.other]).T)
 
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """(channel, value, stain): what each value adds to the density of each stain."""
+        tables = np.rint(UNIT * self.unmixing[:, :, None] * density_table(self.glass))
+        return np.ascontiguousarray(tables.transpose(1, 2, 0), np.int32)
+
     def intensities(self, rgb: np.ndarray) -> np.ndarray:
         """uint8 (3, ...) as uint16 (2, ...): each stain's density, in 1 / `UNIT`."""
-        tables = np.rint(UNIT * self.unmixing[:, :, None] * density_table(self.glass))
-        flat = np.ascontiguousarray(rgb).reshape(3, -1)
-        out = np.empty((2, flat.shape[1]), np.uint16)
-        for table, plane in zip(tables.astype(np.int32), out, strict=True):
-            _look_up(flat, table, plane)
-        return out.reshape(2, *rgb.shape[1:])
+        red, green, blue = (table[plane] for table, plane in zip(self._table, rgb, strict=True))
+        return np.moveaxis(np.maximum(red + green + blue, 0), -1, 0).astype(np.uint16)
+
+    def sums(self, runs: np.ndarray, rgb: np.ndarray) -> np.ndarray:
+        """(2, run): the `intensities` of uint8 (3, row, x), summed along each run."""
+        return _sum_stains(runs, rgb, self._table)
 
     def positive(self, sums: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """Which nuclei are DAB-positive, from their summed `intensities` (2, n) and sizes (n)."""
@@ -99,8 +105,17 @@ def is_brown(density: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _look_up(rgb: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
-    """The sum of each channel's entry in a (3, 256) table, never below 0."""
-    red, green, blue = rgb[0], rgb[1], rgb[2]
-    for n in range(len(out)):
-        out[n] = max(table[0, red[n]] + table[1, green[n]] + table[2, blue[n]], 0)
+def _sum_stains(runs: np.ndarray, rgb: np.ndarray, table: np.ndarray) -> np.ndarray:
+    sums = np.empty((2, len(runs)), np.int64)
+    reds, greens, blues = table[0], table[1], table[2]
+    for n in range(len(runs)):
+        y = np.uint32(runs[n, 0])
+        first = 0
+        second = 0
+        for x in range(np.uint32(runs[n, 1]), np.uint32(runs[n, 2])):
+            red, green, blue = rgb[0, y, x], rgb[1, y, x], rgb[2, y, x]
+            first += max(reds[red, 0] + greens[green, 0] + blues[blue, 0], 0)
+            second += max(reds[red, 1] + greens[green, 1] + blues[blue, 1], 0)
+        sums[0, n] = first
+        sums[1, n] = second
+    return sums

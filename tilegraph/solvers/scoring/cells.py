@@ -9,7 +9,7 @@ import numpy as np
 
 from tilegraph.jit import inline, kernel
 from tilegraph.region import Triple, triple
-from tilegraph.solvers.objects.runs import paint_runs, runs_of, values_of
+from tilegraph.solvers.objects.runs import doubled, paint_runs, runs_of, values_of
 
 Spacing = tuple[float, float, float]
 """The distance between pixels along (depth, y, x). Infinity keeps the planes apart, as frames are."""
@@ -17,8 +17,7 @@ Spacing = tuple[float, float, float]
 _FLAT = math.inf, 1, 1
 # A cost is a squared distance as an integer, whose low bits are left free to say where it was found.
 _STEPS = 256  # of cost in the square of a pixel's width
-_SHIFT_BITS = 16
-_NO_NUCLEUS = 1 << 60
+_CHUNK = 32  # pixels of a row that are worked on together, or skipped if no nucleus is near
 
 
 def growth_halo(reach: float, spacing: Spacing = _FLAT) -> Triple:
@@ -53,30 +52,31 @@ def grow_rings(
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `grow_cells`, from the nuclei's runs in any order to the rings' runs, each with its label.
 
-    `allowed` is uint8 (depth, y, x). A ring takes only pixels where it is not zero.
+    Labels are not zero. `allowed` is uint8 (depth, y, x). A ring takes only pixels where it is not zero.
     """
     planes, rows, columns = (np.arange(-n, n + 1) for n in growth_halo(reach, spacing))
+    shift_bits = len(columns).bit_length()
     offsets = np.stack(np.meshgrid(planes, rows, indexing="ij"), -1).reshape(-1, 2)
     lengths = np.hypot(*(offsets * np.minimum(spacing[:2], reach)).T)
-    offset_costs = _costs(lengths / spacing[2])
-    column_costs = _costs(columns)
-    # How far to each side a nucleus in a row at this offset reaches; -1 if not at all.
-    within = offset_costs[:, None] + column_costs <= _costs(np.array(reach / spacing[2]))
-    half_widths = (within.sum(1) - 1) // 2
-    neighbours = np.column_stack([offsets, offset_costs, half_widths])[half_widths >= 0]
+    offset_costs = _costs(lengths / spacing[2]) << shift_bits
+    too_far = int(_costs(np.array(reach / spacing[2])) + 1) << shift_bits
+    neighbours = np.column_stack([offsets, offset_costs])[offset_costs < too_far]
     neighbours = neighbours[np.argsort(-neighbours[:, 2], kind="stable")]
+    shift_costs = (_costs(columns) << shift_bits) + np.arange(len(columns))
+    if 2 * too_far < 2**31:  # as for any usual ring; twice as many fit in a vector
+        shift_costs = shift_costs.astype(np.int32)
 
     order = np.argsort(runs[:, 0], kind="stable")
-    nuclei = np.column_stack([runs, labels]).astype(np.int32)[order]
+    nuclei = np.column_stack([runs, labels]).astype(np.int32).take(order, 0)
     depth, height, _ = allowed.shape
-    row_starts = np.searchsorted(nuclei[:, 0], np.arange(depth * height + 1))
-    shift_costs = column_costs + np.arange(len(columns))
-    rings = _grow(nuclei, row_starts, neighbours, shift_costs, np.ascontiguousarray(allowed))
+    row_starts = np.searchsorted(nuclei[:, 0], np.arange(depth * height + 1, dtype=np.int32))
+    allowed = np.ascontiguousarray(allowed)
+    rings = _grow(nuclei, row_starts, neighbours, shift_costs, shift_bits, too_far, allowed)
     return np.ascontiguousarray(rings[:, :3]), np.ascontiguousarray(rings[:, 3])
 
 
 def _costs(distances: np.ndarray) -> np.ndarray:
-    return np.rint(_STEPS * np.square(distances)).astype(np.int64) << _SHIFT_BITS
+    return np.rint(_STEPS * np.square(distances)).astype(np.int64)
 
 
 @kernel
@@ -85,85 +85,110 @@ def _grow(
     row_starts: np.ndarray,
     neighbours: np.ndarray,
     shift_costs: np.ndarray,
+    shift_bits: int,
+    too_far: int,
     allowed: np.ndarray,
 ) -> np.ndarray:
     """Squared distances are separable: find the nearest nucleus in each column, then along the row.
 
-    `neighbours` are the rows within reach, farthest first: planes and rows away, cost, half width.
+    `neighbours` are the rows within reach, farthest first: planes away, rows away, and cost.
     Both `nuclei` and the result are runs followed by a label.
     """
     depth, height, width = allowed.shape
     margin = len(shift_costs) // 2
-    # For the row in hand, with a margin on both sides:
-    costs = np.full(width + 2 * margin, _NO_NUCLEUS, np.int64)
-    labels = np.zeros(width + 2 * margin, np.int32)
-    reached = np.zeros(width + 2 * margin, np.uint8)
-    rings = np.empty((4 * len(nuclei) + width, 4), np.int32)
+    chunks = -(-width // _CHUNK)
+    # For the row in hand. The first two have a margin on both sides.
+    costs = np.full(chunks * _CHUNK + 2 * margin, too_far, shift_costs.dtype)
+    labels = np.zeros(len(costs), np.int32)
+    near = np.zeros(chunks + 1, np.int32)  # its running sum is positive where a nucleus is near
+    least = np.empty(chunks * _CHUNK, shift_costs.dtype)
+    rings = np.empty((4 * len(nuclei) + width + 1, 4), np.int32)
     count = 0
-    for plane in range(depth):
-        for y in range(height):
-            found = False
-            for n in range(len(neighbours)):
-                source_plane = plane + neighbours[n, 0]
-                source_y = y + neighbours[n, 1]
-                if not (0 <= source_plane < depth and 0 <= source_y < height):
-                    continue
+    for row in range(depth * height):
+        plane, y = divmod(row, height)
+        for n in range(len(neighbours)):
+            source_plane = plane + neighbours[n, 0]
+            source_y = y + neighbours[n, 1]
+            if 0 <= source_plane < depth and 0 <= source_y < height:
                 source = source_plane * height + source_y
-                for run in range(row_starts[source], row_starts[source + 1]):
-                    found = True
-                    first = nuclei[run, 1] + margin
-                    stop = nuclei[run, 2] + margin
-                    _fill(costs, first, stop, neighbours[n, 2])
-                    _fill(labels, first, stop, nuclei[run, 3])
-                    _fill(reached, first - neighbours[n, 3], stop + neighbours[n, 3], 1)
-            if not found:
-                continue
-            if count + width > len(rings):
-                rings = np.concatenate((rings, rings))
-            row = plane * height + y
-            count = _add_row(
-                rings, count, row, costs, labels, reached, shift_costs, allowed[plane, y]
-            )
-            costs[:] = _NO_NUCLEUS
-            reached[:] = 0
+                runs = nuclei[row_starts[source] : row_starts[source + 1]]
+                _lay(runs, neighbours[n, 2], margin, costs, labels, near)
+        if count + width >= len(rings):
+            rings = doubled(rings)
+        start = 0
+        cover = 0
+        for chunk in range(chunks + 1):
+            if not cover:
+                start = chunk * _CHUNK
+            cover += near[chunk]
+            near[chunk] = 0
+            if not cover and start < chunk * _CHUNK:
+                span = least[start : chunk * _CHUNK]
+                _least_along_row(costs[start:], shift_costs, span)
+                inside = allowed[plane, y, start : chunk * _CHUNK]
+                count = _add_runs(
+                    rings, count, row, start, span, labels, inside, shift_bits, too_far
+                )
+        costs[:] = too_far
     return rings[:count]
 
 
 @inline
-def _fill(values: np.ndarray, first: int, stop: int, value: int) -> None:
-    for x in range(first, stop):
-        values[np.uint64(x)] = value  # unsigned, which spares the test for a negative index
+def _lay(
+    runs: np.ndarray,
+    cost: int,
+    margin: int,
+    costs: np.ndarray,
+    labels: np.ndarray,
+    near: np.ndarray,
+) -> None:
+    """Make the runs the nearest nuclei of their columns."""
+    for n in range(len(runs)):
+        first, stop, label = runs[n, 1], runs[n, 2], runs[n, 3]
+        # Unsigned, which spares the test for a negative index.
+        for x in range(np.uint32(first + margin), np.uint32(stop + margin)):
+            costs[x] = cost
+            labels[x] = label
+        near[np.uint32(max(first - margin, 0) // _CHUNK)] += 1
+        near[np.uint32(min((stop + margin - 1) // _CHUNK + 1, len(near) - 1))] -= 1
 
 
-@kernel
-def _add_row(
+@inline
+def _least_along_row(costs: np.ndarray, shift_costs: np.ndarray, least: np.ndarray) -> None:
+    for x in range(len(least)):
+        least[x] = costs[x] + shift_costs[0]
+    for shift in range(1, len(shift_costs)):
+        shifted = costs[shift:]
+        extra = shift_costs[shift]
+        for x in range(len(least)):
+            least[x] = min(least[x], least.dtype.type(shifted[x] + extra))
+
+
+@inline
+def _add_runs(
     rings: np.ndarray,
     count: int,
     row: int,
-    costs: np.ndarray,
+    start: int,
+    least: np.ndarray,
     labels: np.ndarray,
-    reached: np.ndarray,
-    shift_costs: np.ndarray,
     allowed: np.ndarray,
+    shift_bits: int,
+    too_far: int,
 ) -> int:
-    """Append the runs of the rings in one row; returns the new number of runs."""
-    margin = len(shift_costs) // 2
-    last_x = -2
-    last_label = 0
-    for x in range(len(allowed)):
-        here = np.uint64(x + margin)
-        if not reached[here] or costs[here] == 0 or not allowed[x]:  # a nucleus has no cost
-            continue
-        least = _NO_NUCLEUS
-        for shift in range(len(shift_costs)):
-            least = min(least, costs[np.uint64(x + shift)] + shift_costs[shift])
-        label = labels[x + (least & (1 << _SHIFT_BITS) - 1)]
-        if x != last_x + 1 or label != last_label:
+    """Append the rings in a part of a row, from column `start`; returns the new number of runs."""
+    one_step = 1 << shift_bits  # a lower cost is that of a nucleus itself
+    last = 0  # the label of the pixel before
+    for n in range(len(allowed)):
+        x = start + n
+        label = labels[np.uint64(x + (least[n] & one_step - 1))]
+        label *= (least[n] >= one_step) & (least[n] < too_far) & (allowed[n] != 0)
+        if label != last:
+            rings[count, 2] = x
+            count += last != 0
             rings[count, 0] = row
             rings[count, 1] = x
             rings[count, 3] = label
-            count += 1
-        rings[count - 1, 2] = x + 1
-        last_x = x
-        last_label = label
-    return count
+            last = label
+    rings[count, 2] = start + len(allowed)
+    return count + (last != 0)

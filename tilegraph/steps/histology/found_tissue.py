@@ -8,7 +8,7 @@ from tilegraph.engine import Pyramid
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Constant, Enlarged, Halved
 from tilegraph.region import Region, Triple
-from tilegraph.solvers.objects.components import runs_of
+from tilegraph.solvers.objects.runs import blocks_under, runs_of
 
 _BLOCK = 256  # pixels; about the side of one tile of a slide's file
 
@@ -59,15 +59,19 @@ def full_pixels(region: Region, level: int, shape: Triple) -> np.ndarray:
 
 def read_where(image: Raster, region: Region, wanted: np.ndarray) -> np.ndarray:
     """The region, decoded only in the blocks where the (y, x) plane `wanted` is set; else white."""
+    return read_under(image, region, runs_of(wanted))
+
+
+def read_under(image: Raster, region: Region, runs: np.ndarray) -> np.ndarray:
+    """As `read_where`, for runs of the region's one plane."""
+    blocks = region.coarser(_BLOCK)
+    _, rows, columns = region.within(blocks.finer(_BLOCK))
+    wanted = blocks_under(runs, (rows.start, columns.start), _BLOCK, blocks.shape[1:])
     out = np.full((image.channels, *region.shape), 255, image.dtype)
-    left, right = region.start[2], region.stop[2]
-    next_edge = left - left % _BLOCK + _BLOCK
-    edges = np.unique([left, *range(next_edge, right, _BLOCK), right])
-    for row in region.pieces((1, _BLOCK, image.shape[2])):
-        columns_wanted = wanted[row.within(region)[1]].max(0)
-        blocks_wanted = np.maximum.reduceat(columns_wanted, edges[:-1] - left) > 0
-        # Neighbouring blocks are read together.
-        for first, stop in edges[runs_of(blocks_wanted[None])[:, 1:]].tolist():
-            span = Region((*row.start[:2], first), (*row.stop[:2], stop))
-            out[:, *span.within(region)] = image.read(span)
+    plane, top, left = blocks.start
+    # Neighbouring blocks are read together.
+    for row, first, stop in runs_of(wanted).tolist():
+        span = Region((plane, top + row, left + first), (plane + 1, top + row + 1, left + stop))
+        span = span.finer(_BLOCK) & region
+        image.read_into(span, out[:, *span.within(region)])
     return out

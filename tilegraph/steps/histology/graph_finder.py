@@ -41,7 +41,10 @@ def _find(finder: NucleusFinder, image: Raster, tile: Tile, mask: np.ndarray) ->
     tissue = mask[0, 0][part.read.within(tile.read)[1:]] > 0
     rgb = read_where(image, part.read, tissue)[:, 0]
     origin = part.write.start[1] - reach, part.write.start[2] - reach
-    found = finder.marks(part.mirrored(rgb, reach), part.mirrored(tissue, reach), origin)
+    if part.read != part.write.grown((0, reach, reach)):
+        rgb = part.mirrored(rgb, reach)
+        tissue = part.mirrored(tissue, reach)
+    found = finder.marks(rgb, tissue, origin)
     marks = np.zeros(tile.write.shape, np.uint16)
     marks[part.write.within(tile.write)] = found[reach:-reach, reach:-reach]
     return marks

@@ -13,6 +13,7 @@ from tilegraph.steps.histology.found_tissue import Tissue
 
 _SIDE = 64  # pixels; a few nuclei and the ground between them
 _COUNT = 128  # half a megapixel in all, which is quick to read and settles the fit
+_GROUP = 8  # windows in a task, since one takes less time than recording a task does
 _PROBES_PER_SIDE = 4  # a window holds tissue if the mask is set at one of these points
 
 
@@ -40,7 +41,8 @@ def sample_windows(engine: Engine, tissue: Tissue, level: int) -> Windows:
         top = min(number // width * _SIDE, height - rows)
         left = min(number % width * _SIDE, width - columns)
         regions.append(Region((0, top, left), (1, top + rows, left + columns)))
-    read = engine.each("windows", partial(_read, image, tissue.mask_at(level)), regions)
+    groups = [regions[start : start + _GROUP] for start in range(0, len(regions), _GROUP)]
+    read = engine.each("window-groups", partial(_read, image, tissue.mask_at(level)), groups)
     planes = np.concatenate([np.zeros((4, 0, rows, columns), np.uint8), *read], 1)
     return Windows(planes[:3], planes[3] > 0)
 
@@ -56,5 +58,6 @@ def _windows_with_tissue(scale: float, width: int, tile: Tile, mask: np.ndarray)
     return np.unique(rows * width + columns)
 
 
-def _read(image: Raster, mask: Raster, region: Region) -> np.ndarray:
-    return np.concatenate([image.read(region), mask.read(region)])
+def _read(image: Raster, mask: Raster, regions: list[Region]) -> np.ndarray:
+    windows = [np.concatenate([image.read(region), mask.read(region)]) for region in regions]
+    return np.concatenate(windows, 1)

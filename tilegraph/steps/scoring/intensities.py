@@ -16,7 +16,7 @@ from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import OnePlane
 from tilegraph.region import Triple
 from tilegraph.solvers.objects.components import FIRST, sums_by_label
-from tilegraph.solvers.objects.runs import lengths_of, pixels_under
+from tilegraph.solvers.objects.runs import lengths_of
 from tilegraph.solvers.scoring.cells import Spacing, grow_rings, growth_halo
 from tilegraph.steps.histology.found_tissue import Tissue
 from tilegraph.steps.scoring.id_runs import OUTSIDE, IdRuns, Runs
@@ -25,6 +25,7 @@ from tilegraph.steps.scoring.numbering import Numbered
 from tilegraph.steps.scoring.readout import Readout
 
 _STRIP = 512  # rows; on the widest slides a strip then holds about 100,000 nuclei
+_NARROW = 16  # ids in a range, for each run, up to which a table is quicker than sorting
 
 
 @dataclass(frozen=True)
@@ -113,20 +114,26 @@ class _Summer:
         """The ids of the cells in the tile, and their sums there as (id, nucleus or ring, column)."""
         nuclei, rings = self.growth.cells(self.numbered.ids, tile)
         cells = Runs.joined([nuclei, rings])
-        ids, positions = np.unique(cells.ids, return_inverse=True)
-        compartments = (
-            2 * positions + 1
-        )  # from 1: the first nucleus, its ring, the second nucleus...
+        ids, positions = _distinct(cells.ids)
+        # From 1: the first nucleus, its ring, the second nucleus...
+        compartments = 2 * positions + 1
         compartments[len(nuclei.ids) :] += 1
-        block = self.readout.read(
-            tile.write, cells.paint(np.ones(len(cells.ids), bool), tile.write)
-        )
         runs = cells.within(tile.write)
-        values = self.readout.convert(np.stack([pixels_under(runs, channel) for channel in block]))
-        lengths = lengths_of(runs)
-        by_run = np.add.reduceat(values, lengths.cumsum() - lengths, axis=1, dtype=np.int64)
-        sums = sums_by_label(compartments, 2 * len(ids), [lengths, *by_run])
-        return ids.astype(np.int64), sums.reshape(len(ids), 2, sums.shape[1])
+        by_run = self.readout.sums(tile.write, runs)
+        sums = sums_by_label(compartments, 2 * len(ids), [lengths_of(runs), *by_run])
+        return ids, sums.reshape(len(ids), 2, sums.shape[1])
+
+
+def _distinct(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse. Ids in a narrow range, as is usual, need no sort."""
+    least = int(ids.min()) if len(ids) else 0
+    offsets = ids.astype(np.int64) - least
+    count = offsets.max(initial=-1) + 1
+    if count > _NARROW * len(ids):
+        return np.unique(least + offsets, return_inverse=True)
+    present = np.zeros(count, bool)
+    present[offsets] = True
+    return least + np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[offsets]
 
 
 @dataclass(frozen=True)

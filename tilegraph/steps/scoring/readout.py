@@ -11,10 +11,11 @@ from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region
 from tilegraph.solvers.basics.value_range import value_range
 from tilegraph.solvers.histology.stains import UNIT
+from tilegraph.solvers.objects.runs import lengths_of, pixels_under
 from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.fluorescence.channels import Channels
 from tilegraph.steps.histology.found_nuclei import Nuclei
-from tilegraph.steps.histology.found_tissue import Tissue, read_where
+from tilegraph.steps.histology.found_tissue import Tissue, read_under
 
 _FLOAT_BITS = 24  # of the integer that stands for a float channel's bright values
 _LARGEST = 2**36  # of those integers, so that the sum over any nucleus fits in 64 bits
@@ -48,12 +49,20 @@ class Readout:
     quantities: Quantities
     image: Raster  # at full resolution
     convert: Callable[[np.ndarray], np.ndarray]  # from (channel, pixel) to (sum, pixel)
+    fused: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    """`convert` and the sums along runs in one go, from the runs and a (channel, row, x) block."""
 
-    def read(self, region: Region, wanted: np.ndarray) -> np.ndarray:
-        """The region. Of a single plane, only the blocks where `wanted` is not zero are decoded."""
+    def sums(self, region: Region, runs: np.ndarray) -> np.ndarray:
+        """(sum, run), for runs within the region. Of one plane, only what they cover is decoded."""
         if self.image.shape[0] > 1:
-            return self.image.read(region)
-        return read_where(self.image, region, wanted[0])
+            block = self.image.read(region)
+        else:
+            block = read_under(self.image, region, runs)
+        if self.fused:
+            return self.fused(runs, block.reshape(len(block), -1, block.shape[-1]))
+        values = self.convert(np.stack([pixels_under(runs, channel) for channel in block]))
+        lengths = lengths_of(runs)
+        return np.add.reduceat(values, lengths.cumsum() - lengths, axis=1, dtype=np.int64)
 
 
 def readout_of(context: Context) -> Readout:
@@ -65,7 +74,7 @@ def readout_of(context: Context) -> Readout:
     if nuclei.stains is None:
         return _of_channels(context.require(Channels, "tissue"))
     quantities = Quantities(nuclei.stains.names, UNIT)
-    return Readout(quantities, tissue.slide.level(0), nuclei.stains.intensities)
+    return Readout(quantities, tissue.slide.level(0), nuclei.stains.intensities, nuclei.stains.sums)
 
 
 def _of_channels(channels: Channels) -> Readout:

@@ -64,6 +64,19 @@ class Colour:
         return self.palette is None and not (self.rgb or self.alpha or self.luma or self.cmyk)
 
     @property
+    def plain(self) -> bool:
+        """Whether the stored values are what is shown."""
+        changes = (
+            self.shifted,
+            self.bilevel,
+            self.inverted,
+            self.luma,
+            self.premultiplied,
+            self.cmyk,
+        )
+        return self.palette is None and not any(changes)
+
+    @property
     def background(self) -> np.ndarray:
         """What was never scanned, by channel: clear glass in colour, else no signal."""
         values = np.full(self.channels, self.white if self.rgb or self.inverted else 0, self.dtype)

@@ -53,11 +53,16 @@ class Level:
         self._numbers = axes.arrange(numbers)[:, :, 0, 0]  # of each (channel, depth)
         self._token = object()
 
-    def read(self, region: Region, channels: Sequence[int] | None = None) -> np.ndarray:
-        """`channels` are stored ones, so give them only if the colour is `channelwise`."""
+    def read(
+        self, region: Region, channels: Sequence[int] | None = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`channels` are stored ones, so give them only if the colour is `channelwise`.
+
+        Give `out` only if the colour is `plain`.
+        """
         tiles, (_, y0, x0), (_, y1, x1) = self.tiles, region.start, region.stop
         numbers = self._numbers if channels is None else self._numbers[list(channels)]
-        block = np.empty((len(numbers), *region.shape), self.colour.stored)
+        block = np.empty((len(numbers), *region.shape), self.colour.stored) if out is None else out
         rows, columns = _spans(y0, y1, tiles.rows), _spans(x0, x1, tiles.columns)
         under = np.s_[
             y0 // tiles.rows : -(-y1 // tiles.rows), x0 // tiles.columns : -(-x1 // tiles.columns)
@@ -136,7 +141,7 @@ class Level:
     ) -> np.ndarray:
         for box in missing:
             block[box] = 0
-        shown = self.colour.apply(block)
+        shown = block if self.colour.plain else self.colour.apply(block)
         background = self.colour.background
         for channel, depth, ys, xs in missing:
             which = slice(channel, channel + 1) if len(shown) == len(block) else slice(None)
@@ -189,12 +194,19 @@ class TiffRaster(Raster):
         self.place, self.orientation = place, orientation
         self.channels, self.dtype = colour.channels, colour.dtype
         self.channelwise = colour.channelwise
+        self._as_stored = colour.plain and orientation == 1
         depth, height, width = place.axes.extent
         self.shape = (depth, width, height) if orientation > 4 else (depth, height, width)
 
     def read(self, region: Region) -> np.ndarray:
         block = level_at(self.place).read(self._stored(region))
         return np.ascontiguousarray(upright(block, self.orientation))
+
+    def read_into(self, region: Region, out: np.ndarray) -> None:
+        if self._as_stored:
+            level_at(self.place).read(region, out=out)
+        else:
+            super().read_into(region, out)
 
     def read_channels(self, region: Region, channels: Sequence[int]) -> np.ndarray:
         if not self.channelwise:
