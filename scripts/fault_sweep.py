@@ -324,7 +324,7 @@ def main():
     logging.getLogger("tilegraph").setLevel(logging.ERROR)
     arriving.WATCH_SECONDS = 0
     arriving._open_for_writing = set
-    ledger._SHARE_AT_RISK = 0  # a page for each tile, so that every run makes the same operations
+    ledger._LONGEST_WAIT = 0  # a page for each tile, so that every run makes the same operations
     os.fsync = lambda _: None  # only `Disk` needs to know of flushes
     with tempfile.TemporaryDirectory() as folder:
         names = arguments.only or list(SCENARIOS)

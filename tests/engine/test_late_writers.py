@@ -1,15 +1,20 @@
 """A task that is held up in the middle of a write, and goes on when its run is over."""
 
 import os
+import pickle
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from distributed.core import Status
 from fsspec.implementations.memory import MemoryFileSystem
 
 from tests.running import assert_identical, engine_on, pixels, run
 from tilegraph import TilegraphError
 from tilegraph.engine import Out
+from tilegraph.engine.cluster import batches
+from tilegraph.engine.cluster.batches import Batch, Parcel, perform_batch
 from tilegraph.engine.resume import flusher
 from tilegraph.engine.resume.lease import Lease
 from tilegraph.engine.resume.pool import InlinePool
@@ -38,14 +43,14 @@ def place(request, tmp_path):
 def held_up(call, meanwhile):
     """The next such call waits until `meanwhile` has happened."""
     real = getattr(*call)
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patching:
 
         def late(*arguments, **keywords):
-            patch.undo()
+            patching.undo()
             meanwhile()
             return real(*arguments, **keywords)
 
-        patch.setattr(*call, late)
+        patching.setattr(*call, late)
         yield
 
 
@@ -115,3 +120,18 @@ def test_a_flushed_tile_that_a_task_finds_damaged_is_made_again(tmp_path, monkey
     with pytest.raises(TilegraphError, match="damaged"):
         copy_twice()
     assert_identical(copy_twice().read_all()[0, 0], OLD)
+
+
+def test_a_task_whose_worker_has_left_the_cluster_writes_no_more(tmp_path, monkeypatch):
+    worker = SimpleNamespace(status=Status.running)
+    monkeypatch.setattr(batches, "get_worker", lambda: worker)
+    lease = Lease.take(tmp_path)
+
+    def job(number, _):
+        lease.write(tmp_path / str(number), b"tile")
+        batches.get_worker().status = Status.closing  # as when it has lost its scheduler
+
+    batch = Batch(Parcel.of(job, None), pickle.dumps([(0, None), (1, None)]), None)
+    with pytest.raises(TilegraphError, match="has left its cluster"):
+        perform_batch(batch)
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["0", "lease"]

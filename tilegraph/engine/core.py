@@ -12,10 +12,12 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from tilegraph.engine.cascade import Cascade
 from tilegraph.engine.grid import NO_HALO, Grid, Tile
 from tilegraph.engine.resume.runner import Runner, in_order
 from tilegraph.engine.resume.storage import Out, Shelf, Stored
 from tilegraph.io.image.raster import Raster
+from tilegraph.io.image.views import halved_shape
 from tilegraph.region import Region, Triple
 
 T = TypeVar("T")
@@ -54,7 +56,11 @@ class Engine:
 
     def allocate(self, name: str, grid: Grid, out: Out) -> Stored:
         work = self.runner.work
-        return Stored(grid, out, work / "tiles" / name if work else None, self.runner.lease)
+        stored = Stored(grid, out, work / "tiles" / name if work else None, self.runner.lease)
+        for level, coarser in enumerate(out.pyramid.outs if out.pyramid else (), 1):
+            halved = replace(grid, shape=halved_shape(grid.shape, level))
+            stored.coarser.append(self.allocate(f"{name}.{level}", halved, coarser))
+        return stored
 
     def shelf(self, name: str) -> Shelf:
         name, work = self.claim(f"{name}.shelf"), self.runner.work
@@ -105,15 +111,14 @@ class Engine:
         name = self.claim(name)
         job = self._job(solve, inputs, halo)
         job.outs = [self.allocate(f"{name}.{n}", job.grid, out) for n, out in enumerate(outs)]
-        filled = np.zeros((len(outs), len(job.grid)), bool)
+        cascade = Cascade(job, job.grid, job.outs, select(job.grid, halo, where), given)
         summaries = {}
-        for index, (written, summary) in self._run(name, job, where, given):
-            filled[:, index] = written
-            if summary is not None:
-                summaries[index] = summary
-        for stored, flags in zip(job.outs, filled, strict=True):
-            stored.filled = flags.reshape(job.grid.counts)
-        return list(job.outs), summaries
+        for entry in self.runner.sweep(
+            name, cascade.job, cascade.wanted, cascade.given, cascade.order
+        ):
+            if (summary := cascade.finish(entry)) is not None:
+                summaries[entry.task] = summary
+        return list(job.outs), dict(sorted(summaries.items()))
 
     def gather(
         self,
@@ -127,7 +132,8 @@ class Engine:
     ) -> Iterator[tuple[int, T]]:
         """Stream each tile's index and `summarise(tile, *blocks)`, in raster order of tiles."""
         job = self._job(lambda tile, *blocks: ((), summarise(tile, *blocks)), inputs, halo)
-        results = self._run(self.claim(name), job, where, given)
+        wanted = select(job.grid, halo, where)
+        results = in_order(self.runner.sweep(self.claim(name), job, wanted, given), wanted)
         return ((index, summary) for index, (_, summary) in results)
 
     def reduce(
@@ -167,12 +173,6 @@ class Engine:
             raise ValueError(f"the inputs of a pass differ in shape: {sorted(shapes)}")
         return TileJob(self.grid(shapes.pop()), halo, solve, rasters)
 
-    def _run(
-        self, name: str, job: TileJob, where: Where | None, given: Callable[[int], Any] | None
-    ) -> Iterator[tuple[int, Any]]:
-        wanted = select(job.grid, job.halo, where)
-        return in_order(self.runner.sweep(name, job, wanted, given, job.outs), wanted)
-
 
 @dataclass
 class TileJob:
@@ -208,7 +208,7 @@ def select(grid: Grid, halo: Triple, where: Where | None) -> np.ndarray:
     """Which tiles get a task."""
     if where is None:
         return np.ones(len(grid), bool)
-    return np.fromiter((where(grid.at(n, halo).read) for n in range(len(grid))), bool, len(grid))
+    return np.fromiter(map(where, grid.reads(halo)), bool, len(grid))
 
 
 def merge_tree(values: Iterable[T | None], merge: Callable[[T, T], T]) -> T | None:

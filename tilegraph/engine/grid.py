@@ -9,6 +9,7 @@ bounds +-------------------------+
        +-------------------------+
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -67,14 +68,21 @@ class Grid:
 
     def __iter__(self) -> Iterator[Region]:
         """The region that each tile writes, in raster order."""
-        _, height, width = self.shape
+        return self.reads(NO_HALO)
+
+    def reads(self, halo: Triple) -> Iterator[Region]:
+        """The region that each tile reads, in raster order: as from `at`, and far quicker."""
+
+        def spans(axis: int, first: int, stop: int) -> Iterator[tuple[int, int]]:
+            side, margin = self.tile[axis], halo[axis]
+            starts = range(first, stop, side)
+            return ((max(at - margin, first), min(at + side + margin, stop)) for at in starts)
+
+        rows, columns = (list(spans(axis, 0, self.shape[axis])) for axis in (1, 2))
         for first in range(0, self.shape[0], self.stack):
-            for d in range(first, first + self.stack, self.tile[0]):
-                stop = min(d + self.tile[0], first + self.stack)
-                for y in range(0, height, self.tile[1]):
-                    bottom = min(y + self.tile[1], height)
-                    for x in range(0, width, self.tile[2]):
-                        yield Region((d, y, x), (stop, bottom, min(x + self.tile[2], width)))
+            for front, back in spans(0, first, first + self.stack):
+                for (top, bottom), (left, right) in itertools.product(rows, columns):
+                    yield Region((front, top, left), (back, bottom, right))
 
     def at(self, index: int, halo: Triple = NO_HALO, given: Any = None) -> Tile:
         _, rows, columns = self.counts
@@ -90,14 +98,19 @@ class Grid:
 
     def span(self, region: Region) -> tuple[slice, ...]:
         """The tiles that overlap a region of the image, as slices of an array of shape `counts`."""
+        (front, top, left), (back, bottom, right) = region.start, region.stop
+        _, height, width = self.tile
+        return (
+            slice(self._layer(front), self._layer(back - 1) + 1),
+            slice(top // height, (bottom - 1) // height + 1),
+            slice(left // width, (right - 1) // width + 1),
+        )
 
-        def position(d: int, y: int, x: int) -> Triple:
-            volume, plane = divmod(d, self.stack)
-            layer = volume * self._per_stack + plane // self.tile[0]
-            return layer, y // self.tile[1], x // self.tile[2]
-
-        first, last = position(*region.start), position(*(n - 1 for n in region.stop))
-        return tuple(slice(a, b + 1) for a, b in zip(first, last, strict=True))
+    def _layer(self, plane: int) -> int:
+        if plane < self.stack:
+            return plane // self.tile[0]
+        volume, plane = divmod(plane, self.stack)
+        return volume * self._per_stack + plane // self.tile[0]
 
     def overlapping(self, region: Region) -> Iterator[int]:
         """The indices of the tiles that overlap a region of the image, in raster order."""

@@ -81,7 +81,7 @@ def convert(context: Context, params: ConvertParams) -> Image:
             raise InputError("--labels: only an output that ends in .zarr can hold labels")
         group = context.file("") / "labels"
         for name, source in params.labels.sources.items():
-            place = replace(out, path=group / name)
+            place = replace(out, path=group / name, pyramid=None)
             _store_labels(context.engine.scoped(f"labels-{name}"), source, context.meta, place)
         write_label_list(group, list(params.labels.sources), out.layout)
     return context.image

@@ -64,7 +64,7 @@ class ThreadPool:
         self,
         name: str,
         job: Job,
-        tasks: Iterable[Task],
+        tasks: Iterable[Task | None],
         count: int,
         scratch: Path | None,
         at_once: int | None,
@@ -81,7 +81,9 @@ class ThreadPool:
                 while sent < count and not failure and len(flying) < window:
                     if sent - next(iter(flying), sent) > _LEAD * window:
                         break
-                    self._waiting.put((current, sent, next(unsent)))
+                    if (task := next(unsent)) is None:
+                        break
+                    self._waiting.put((current, sent, task))
                     flying[sent] = None
                     sent += 1
                 if not flying:

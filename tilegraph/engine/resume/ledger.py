@@ -20,6 +20,7 @@ from tilegraph.io.storage.paths import is_local, size_of, write_whole
 from tilegraph.io.storage.receipts import Receipt, read_receipt
 
 _SHARE_AT_RISK = 1 / 20  # of a pass's work so far: what a kill may lose
+_SHARE_OF_TIME = 1 / 10  # of the driver's: what it may spend waiting for pages to be stored
 _LONGEST_WAIT = 30.0  # seconds between pages
 _MOST_BYTES = 8 << 20  # of results that wait for their page
 
@@ -43,6 +44,8 @@ class Ledger:
         self._local = is_local(folder)
         self._pending: list[Entry] = []
         self._pending_bytes = 0
+        self._ways: dict[str, str] = {}  # to each folder of tiles, from this one
+        self._page_seconds = 0.0  # what the last page took to store
         self._opened = time.monotonic()
         self._last_page = self._opened
         self._names = {file.name for file in folder.iterdir()} if folder.exists() else set()
@@ -65,7 +68,8 @@ class Ledger:
         self._pending.append(entry)
         self._pending_bytes += len(entry.note)
         now = time.monotonic()
-        wait = min((now - self._opened) * _SHARE_AT_RISK, _LONGEST_WAIT)
+        wait = max((now - self._opened) * _SHARE_AT_RISK, self._page_seconds / _SHARE_OF_TIME)
+        wait = min(wait, _LONGEST_WAIT)
         if now - self._last_page >= wait or self._pending_bytes > _MOST_BYTES:
             self.write_page()
 
@@ -73,10 +77,14 @@ class Ledger:
         """Record the entries that have been added since the last page."""
         if self._pending:
             page = self._folder / f"{self._next:08d}-{uuid.uuid4().hex[:8]}"
-            self._store(page, pack([self._as_stored(entry) for entry in self._pending]))
+            content = pack([self._as_stored(entry) for entry in self._pending])
+            started = time.monotonic()
+            self._store(page, content)
+            self._page_seconds = time.monotonic() - started
             self._next += 1
             if self._flusher:
-                receipts = (receipt for entry in self._pending for receipt in entry.receipts)
+                unflushed = (entry for entry in self._pending if not entry.flushed)
+                receipts = (receipt for entry in unflushed for receipt in entry.receipts)
                 self._flusher.add(page, (receipt.file for receipt in receipts))
         self._pending = []
         self._pending_bytes = 0
@@ -107,7 +115,12 @@ class Ledger:
 
     # Paths are kept relative, so that an unfinished output still resumes after a move.
     def _relative(self, file: str) -> str:
-        return os.path.relpath(file, self._folder) if self._local else file
+        if not self._local:
+            return file
+        folder, _, name = file.rpartition(os.sep)
+        if folder not in self._ways:
+            self._ways[folder] = os.path.relpath(folder or os.curdir, self._folder)
+        return f"{self._ways[folder]}{os.sep}{name}"
 
     def _absolute(self, file: str) -> str:
         return os.path.normpath(self._folder / file) if self._local else file

@@ -19,12 +19,15 @@ class Pool(Protocol):
         self,
         name: str,
         job: Job,
-        tasks: Iterable[Task],
+        tasks: Iterable[Task | None],
         count: int,
         scratch: Path | None,
         at_once: int | None,
     ) -> Iterator[Entry]:
-        """Run `count` tasks, and yield their results as they come."""
+        """Run `count` tasks, and yield their results as they come.
+
+        A None among `tasks` says that no more are ready until another result has been yielded.
+        """
 
 
 def perform(job: Job, task: Task) -> Entry:
@@ -38,9 +41,9 @@ class InlinePool:
         self,
         name: str,
         job: Job,
-        tasks: Iterable[Task],
+        tasks: Iterable[Task | None],
         count: int,
         scratch: Path | None,
         at_once: int | None,
     ) -> Iterator[Entry]:
-        return (perform(job, task) for task in tasks)
+        return (perform(job, task) for task in tasks if task)

@@ -1,6 +1,6 @@
 """One pass over numbered tasks: reuse what the ledger holds, run the rest, and record them."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,11 +13,13 @@ from tilegraph.engine.resume.flusher import Flusher
 from tilegraph.engine.resume.lease import Lease
 from tilegraph.engine.resume.ledger import Entry, Ledger
 from tilegraph.engine.resume.packing import unpack
-from tilegraph.engine.resume.pool import InlinePool, Job, Pool
-from tilegraph.engine.resume.storage import Stored
+from tilegraph.engine.resume.pool import InlinePool, Job, Pool, Task
 from tilegraph.errors import DamagedFileError, TilegraphError
 from tilegraph.io.storage.paths import is_local
 from tilegraph.io.storage.receipts import Receipt
+
+Order = Callable[[np.ndarray], Iterable[int | None]]
+"""From which tasks are missing, their numbers; or None while the rest wait for others to end."""
 
 
 @dataclass
@@ -74,24 +76,27 @@ class Runner:
         job: Job,
         wanted: np.ndarray,
         given: Callable[[int], Any] | None = None,
-        outs: Sequence[Stored] = (),
+        order: Order = np.flatnonzero,
     ) -> Iterator[Entry]:
         """An entry for each task that is true in `wanted`, in no particular order.
 
-        The arrays in `outs` are told which of their files the tasks wrote.
+        `order` is asked for the next task only when there is room for it.
         """
         intermediates = str(self.work / "tiles") if self.work else ""
         with self.dropping_damage():
-            for entry in self._entries(name, job, wanted, given):
-                for out in outs:
-                    out.expect(entry.receipts)
+            for entry in self._entries(name, job, wanted, given, order):
                 for receipt in entry.receipts:
                     if not receipt.file.startswith(intermediates):
                         self.output_receipts[receipt.file] = receipt
                 yield entry
 
     def _entries(
-        self, name: str, job: Job, wanted: np.ndarray, given: Callable[[int], Any] | None
+        self,
+        name: str,
+        job: Job,
+        wanted: np.ndarray,
+        given: Callable[[int], Any] | None,
+        order: Order,
     ) -> Iterator[Entry]:
         missing = wanted.ravel().copy()
         total = int(missing.sum())
@@ -107,7 +112,7 @@ class Runner:
         if reused == total:
             return
         self.report(Progress(name, reused, total, reused))
-        tasks = ((int(n), given(int(n)) if given else None) for n in np.flatnonzero(missing))
+        tasks = (None if n is None else _task(int(n), given) for n in order(missing))
         results = self.pool.run(name, job, tasks, total - reused, self.work, self.at_once)
         try:
             for done, entry in enumerate(results, reused + 1):
@@ -126,6 +131,10 @@ class Runner:
                 results.close()  # so that the pool lets go of its tasks at once
         if ledger:
             ledger.finish()
+
+
+def _task(number: int, given: Callable[[int], Any] | None) -> Task:
+    return number, given(number) if given else None
 
 
 def in_order(entries: Iterator[Entry], wanted: np.ndarray) -> Iterator[tuple[int, Any]]:

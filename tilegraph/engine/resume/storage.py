@@ -27,6 +27,16 @@ class Out:
     path: Path | None = None
     sizes: Mapping[str, int] | None = None  # the axes of an output
     layout: Layout = "scratch"
+    pyramid: "Coarser | None" = None  # is written by the same pass
+
+
+@dataclass(frozen=True)
+class Coarser:
+    """The levels above an output, each half as wide and high as the last."""
+
+    outs: tuple[Out, ...]
+    labels: bool  # a pixel is the first of the four under it, and not their mean
+    half: Raster | None = None  # a quicker way to the first of them than halving
 
 
 class _MemoryArray(ArrayRaster):
@@ -46,7 +56,9 @@ class Stored(Raster):
     def __init__(self, grid: Grid, out: Out, scratch: Path | None, lease: Lease | None) -> None:
         self.grid, self.shape, self._lease = grid, grid.shape, lease
         self.channels, self.dtype = out.channels, np.dtype(out.dtype).newbyteorder("=")
+        self.out = out
         self.filled: np.ndarray | None = None  # by tile; known once the pass has ended
+        self.coarser: list[Stored] = []  # the levels of `out.pyramid`
         self.path = out.path or scratch
         self.array: TileArray | _MemoryArray
         if self.path is None:
@@ -58,7 +70,8 @@ class Stored(Raster):
         self.array = TileArray(self.path, sizes, self.dtype, grid.tile, out.layout)
 
     def touches(self, region: Region) -> bool:
-        return self.filled is None or bool(self.filled[self.grid.span(region)].any())
+        # The driver asks for every tile of a pass, and `any` takes ten times as long on a few flags.
+        return self.filled is None or b"\1" in self.filled[self.grid.span(region)].tobytes()
 
     def read(self, region: Region) -> np.ndarray:
         if not region.size or not self.touches(region):
@@ -74,6 +87,12 @@ class Stored(Raster):
             return False
         self.array.write(region, block, self._lease.write if self._lease else write_whole)
         return True
+
+    def note(self, index: int, receipts: Iterable[Receipt]) -> None:
+        """Note that a tile has been stored, in some of these files."""
+        assert self.filled is not None
+        self.filled.flat[index] = True
+        self.expect(receipts)
 
     def expect(self, receipts: Iterable[Receipt]) -> None:
         """Note which files a task wrote: if one is missing later, it is lost, and not blank."""

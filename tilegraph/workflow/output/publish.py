@@ -5,13 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from tilegraph.engine import Engine, Out, Pyramid, Stored
+import numpy as np
+
+from tilegraph.engine import Coarser, Engine, Out, Pyramid, Stored, Tile
 from tilegraph.io.formats.writers import check_writable, write_file
 from tilegraph.io.formats.zarr.ngff import level_count, write_group
 from tilegraph.io.formats.zarr.tile_array import TileArray
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.image.raster import Raster
-from tilegraph.io.image.views import Halved
+from tilegraph.io.image.views import halved_shape
 from tilegraph.workflow.output.destination import Destination
 from tilegraph.workflow.output.layouts import MAIN, is_zarr
 from tilegraph.workflow.output.windows import Window, display_windows
@@ -40,7 +42,8 @@ class Publisher:
     def place(self, name: str, meta: Meta) -> Out:
         final = self.destination.layout.locate(name)
         if is_zarr(final):
-            return self._level(name, meta, 0, meta.shape)
+            first, *outs = (self._level(name, meta, n) for n in range(level_count(meta)))
+            return replace(first, pyramid=Coarser(tuple(outs), labels=meta.classes is not None))
         check_writable(final, meta)
         return Out(meta.dtype, meta.channels)
 
@@ -48,23 +51,18 @@ class Publisher:
         engine = engine.scoped(f"write-{name}" if name else "write")
         meta = image.meta
         first = self.place(name, meta)
-        pyramid = Pyramid(engine, Image(meta, image.levels[:1]))
-        count = level_count(meta)
-        if first.path is None:
+        if first.pyramid is None:
             path = self.file(name)
-            count = count if path.suffix.lower() in (".tif", ".tiff") else 1
+            pyramid = Pyramid(engine, Image(meta, image.levels[:1]))
+            count = level_count(meta) if path.suffix.lower() in (".tif", ".tiff") else 1
             image = Image(meta, tuple(map(pyramid.level, range(count))))
             write_file(path, image, self.destination.provenance, cores=self._cores)
             return image
-        levels = [image.levels[0]]
-        if not isinstance(levels[0], Stored) or levels[0].path != first.path:
-            levels[0] = _copy(engine, "level-0", levels[0], first)
-        for level in range(1, count):
-            if level > 1 or half is None:
-                half = Halved(levels[-1], labels=meta.classes is not None)
-            out = self._level(name, meta, level, half.shape)
-            levels.append(_copy(engine, f"level-{level}", half, out))
-        self._images[name] = Image(meta, tuple(levels))
+        finest = image.levels[0]
+        if not isinstance(finest, Stored) or finest.out != first:
+            out = replace(first, pyramid=replace(first.pyramid, half=half))
+            finest = engine.map("levels", _same, [finest], out, where=finest.touches)
+        self._images[name] = Image(meta, (finest, *finest.coarser))
         self._windows[name] = display_windows(self._images[name])
         return self._images[name]
 
@@ -79,10 +77,11 @@ class Publisher:
             windows = self._windows.get(name)
             write_group(path, image.meta, len(image.levels), self._ngff, about, windows=windows)
 
-    def _level(self, name: str, meta: Meta, level: int, shape: tuple[int, ...]) -> Out:
+    def _level(self, name: str, meta: Meta, level: int) -> Out:
+        shape = halved_shape(meta.shape, level)
         sizes = replace(meta, height=shape[1], width=shape[2]).sizes
         return Out(meta.dtype, meta.channels, self.file(name) / str(level), sizes, self._ngff)
 
 
-def _copy(engine: Engine, name: str, raster: Raster, out: Out) -> Raster:
-    return engine.map(name, lambda tile, block: block, [raster], out, where=raster.touches)
+def _same(tile: Tile, block: np.ndarray) -> np.ndarray:
+    return block
