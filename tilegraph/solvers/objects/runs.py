@@ -61,6 +61,20 @@ def join_runs(
     return parents, _number_sets(parents)
 
 
+def linked_sets(count: int, links: np.ndarray) -> np.ndarray:
+    """For each of `count` things, the number of its set, from 1. `links` are (2, n) pairs.
+
+    scipy has this too, but importing it takes longer than measuring a small slide.
+
+    >>> linked_sets(5, np.array([[4, 3], [0, 4]])).tolist()
+    [1, 2, 3, 1, 1]
+    """
+    parents = np.arange(count, dtype=np.int32)
+    _unite_pairs(np.ascontiguousarray(links, np.int64), parents)
+    _number_sets(parents)
+    return parents
+
+
 def paint_runs(runs: np.ndarray, labels: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """Write `values[label - 1]` over each run, unless that value is zero."""
     _paint(runs, labels, _unsigned(values.astype(out.dtype)), as_rows(out))
@@ -189,6 +203,14 @@ def _unite(
                 mine = _root(parents, n)
                 theirs = _root(parents, other)
                 parents[max(mine, theirs)] = min(mine, theirs)
+
+
+@kernel
+def _unite_pairs(links: np.ndarray, parents: np.ndarray) -> None:
+    for n in range(links.shape[1]):
+        one = _root(parents, links[0, n])
+        other = _root(parents, links[1, n])
+        parents[max(one, other)] = min(one, other)
 
 
 @kernel

@@ -11,12 +11,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from tilegraph.engine import Grid
 from tilegraph.errors import InputError
 from tilegraph.solvers.objects.components import FIRST, merge_rows
+from tilegraph.solvers.objects.runs import linked_sets
 
 Keep = Callable[[np.ndarray], np.ndarray]
 """Which rows of a table of whole objects count. The others get the id 0."""
@@ -140,8 +139,7 @@ def _join_names(names: np.ndarray, links: list[np.ndarray]) -> np.ndarray:
     pairs = np.hstack([np.zeros((2, 0), np.int64), *links])
     distinct, nodes = np.unique(np.concatenate([names, pairs.ravel()]), return_inverse=True)
     edges = nodes[len(names) :].reshape(2, -1)
-    graph = coo_array((np.ones(edges.shape[1], bool), edges), shape=(len(distinct),) * 2)
-    _, sets = connected_components(graph, directed=False)
+    sets = linked_sets(len(distinct), edges)
     return np.unique(sets[nodes[: len(names)]], return_inverse=True)[1]
 
 
