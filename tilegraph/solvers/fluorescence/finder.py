@@ -11,7 +11,7 @@ from importlib import resources
 
 import numpy as np
 import PIL.Image
-from scipy import ndimage
+import scipy  # it loads ndimage on first use, which spares most runs a quarter of a second
 
 from tilegraph.solvers.fluorescence.brightness import network_input
 from tilegraph.solvers.fluorescence.gathering import enlarge_labels, gather_objects
@@ -77,7 +77,7 @@ class Finder:
 def sections(volume: np.ndarray, axis: int) -> np.ndarray:
     """The slices across one axis, as the network sees them."""
     if volume.shape[axis] > 1:
-        volume = ndimage.gaussian_filter1d(volume, SLICE_BLUR, axis, mode="nearest")
+        volume = scipy.ndimage.gaussian_filter1d(volume, SLICE_BLUR, axis, mode="nearest")
     return np.moveaxis(volume, axis, 0)
 
 

@@ -5,7 +5,7 @@ Unlike `objects.flows`, this has no bound on its reach, so it serves fixed block
 """
 
 import numpy as np
-from scipy import ndimage
+import scipy  # it loads ndimage on first use, which spares most runs a quarter of a second
 
 from tilegraph.jit import kernel
 
@@ -22,9 +22,9 @@ def gather_objects(field: np.ndarray) -> np.ndarray:
     ends = np.empty(len(starts), np.int64)
     _travel(field, starts, ends)
     arrivals = np.bincount(ends, minlength=field[0].size).reshape(shape)
-    centres, count = ndimage.label(arrivals >= _GATHERED, np.ones((3, 3, 3)))
+    centres, count = scipy.ndimage.label(arrivals >= _GATHERED, np.ones((3, 3, 3)))
     # A pixel that ends just beside a centre belongs to it too.
-    centres = np.where(centres, centres, ndimage.maximum_filter(centres, 3))
+    centres = np.where(centres, centres, scipy.ndimage.maximum_filter(centres, 3))
     owners = centres.ravel()[ends]
 
     sizes = np.bincount(owners, minlength=count + 1)

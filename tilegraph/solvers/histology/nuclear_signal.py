@@ -9,6 +9,7 @@ import numpy as np
 
 from tilegraph.jit import kernel
 from tilegraph.solvers.basics.clustering import kmeans
+from tilegraph.solvers.basics.neighbourhoods import gaussian, in_square
 from tilegraph.solvers.histology.stains import Colour, Stains, densities, is_brown
 
 _WEIGHTS = {"he": (1, -0.1, 0), "ihc": (0.8, 0, 0.2)}  # of the red, green and blue densities
@@ -70,8 +71,6 @@ def fit_signal(
     windows: np.ndarray, inside: np.ndarray, stains: Stains, mpp: float, *, nuclear_dab: bool = True
 ) -> Signal:
     """From uint8 (3, window, y, x), of which the pixels `inside` are tissue."""
-    from scipy import ndimage
-
     if nuclear_dab:
         weights = _WEIGHTS[stains.kind]
     else:  # the red density that haematoxylin alone would give
@@ -79,7 +78,7 @@ def fit_signal(
     plain = Signal(stains.glass, weights)
     if not inside.any():
         return plain
-    raw = ndimage.gaussian_filter(plain(windows), _GRAIN / mpp, axes=(1, 2))
+    raw = gaussian(plain(windows), _GRAIN / mpp, "symmetric")
     faintest = _FAINTEST
     if stains.kind == "ihc":
         for quantile, share in _GHOSTS.items():
@@ -88,7 +87,7 @@ def fit_signal(
         # The scale is the counterstain's, or pale negative nuclei would be lost.
         density = densities(windows, stains.glass)
         brown = (is_brown(density) & (density[2] > faintest)) | (density[2] > _OPAQUE * faintest)
-        clear = inside & ~ndimage.maximum_filter(brown, 2 * round(1 / mpp) + 1, axes=(1, 2))
+        clear = inside & ~in_square(np.maximum, brown, round(1 / mpp))
         if clear.sum() > inside.sum() / 10:
             inside = clear
     bins, counts = np.unique(np.rint(_BINS * raw[inside]), return_counts=True)

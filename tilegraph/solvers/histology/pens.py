@@ -11,9 +11,9 @@ A hue is the share of red, and the share of blue, in a pixel's optical density.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from tilegraph.solvers.basics.filters import dilate, erode
+from tilegraph.solvers.basics.neighbourhoods import correlate_evenly
 from tilegraph.solvers.histology.stains import HAEMATOXYLIN, Colour, densities
 
 TRACE, SURE = 1, 2  # the bits of `PenFinder.traces`
@@ -227,13 +227,14 @@ def _broad(mask: np.ndarray, radius: int) -> np.ndarray:
 
 
 def _roughness(density: np.ndarray) -> np.ndarray:
-    return _box_mean(abs(ndimage.laplace(density, mode="nearest")) / 4, _WINDOW)
+    down, across = (correlate_evenly(density, (1, -2, 1), axis, "edge") for axis in (0, 1))
+    return _box_mean(abs(down + across) / 4, _WINDOW)
 
 
 def _box_mean(plane: np.ndarray, side: int) -> np.ndarray:
-    # `correlate1d` sums each window afresh, so unlike a running mean it ignores the tiling.
+    # Each window is summed afresh, so unlike a running mean this ignores the tiling.
     for axis in (0, 1):
-        plane = ndimage.correlate1d(plane, np.full(side, 1 / side), axis, mode="nearest")
+        plane = correlate_evenly(plane, np.full(side, 1 / side), axis, "edge")
     return plane
 
 

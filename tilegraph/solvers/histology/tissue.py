@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
-from tilegraph.solvers.basics.filters import dilate, disc, erode
+from tilegraph.solvers.basics.filters import dilate, erode
+from tilegraph.solvers.basics.neighbourhoods import in_square
 from tilegraph.solvers.histology.glass import Glass, Judgement
 from tilegraph.solvers.segmentation.band import border_band, settle_band
 from tilegraph.solvers.smoothing.local_tv import local_tv
@@ -54,12 +54,12 @@ class TissueFinder:
         void, radius = self._void(rgb), self._radius
         rgb = np.where(void, np.uint8(np.rint(self.glass.colour)).reshape(3, 1, 1), rgb)
         seen = self.glass.judge(_regularised(rgb).astype(np.uint8))
-        size = 2 * radius + 1
         ink = seen.ink | self._strokes(seen) if seen.inky.any() else seen.ink
         ink = ink | (pen & ~void)
         fringe = dilate(pen, self._fringe) & (seen.density < _FAINT_PEN)
         stained = seen.stained & ~ink & ~fringe
-        walls = ndimage.white_tophat(seen.density, size, mode="nearest") > _WALL
+        without_lines = in_square(np.maximum, in_square(np.minimum, seen.density, radius), radius)
+        walls = seen.density - without_lines > _WALL
         # The edge of a coverslip is a line too, but darker than a wall, and grey.
         grey = ~seen.stained & (seen.density > _GREY_LINE)
         walls &= ~dilate(ink | grey, 2) & ~fringe
@@ -83,14 +83,18 @@ class TissueFinder:
     def _strokes(self, seen: Judgement) -> np.ndarray:
         """Ink of a stain's colour. Tissue can be as even as streaky ink, but not so widely."""
         radius = self._radius
-        span = ndimage.morphological_gradient(seen.density, 2 * radius + 1, mode="nearest")
+        span = in_square(np.maximum, seen.density, radius)
+        span -= in_square(np.minimum, seen.density, radius)
         grain = seen.density * np.float32(min(1, _NUCLEUS / self.mpp))  # larger pixels average it
         smooth = seen.inky & (span < _SMOOTH * grain)
         streaky = seen.inky & (span < np.where(seen.vivid, _VIVID, _STREAKY) * grain)
         dull = seen.inky & ~seen.stained & (seen.density > _DULL)
         cores = erode(smooth | dull, radius + 1) | erode(streaky, 2 * radius + 2)
-        cores |= erode(seen.ink, 1)
-        strokes = ndimage.binary_dilation(cores, disc(1), 6 * radius + 2, seen.inky)
+        strokes = cores | erode(seen.ink, 1)
+        if not strokes.any():
+            return strokes
+        for _ in range(6 * radius + 2):
+            strokes |= dilate(strokes, 1) & seen.inky
         return erode(dilate(strokes, 7 * radius), 5 * radius)  # bridge breaks, and take the fringe
 
     def candidates(self, bits: np.ndarray) -> np.ndarray:

@@ -3,25 +3,12 @@
 import numpy as np
 
 from tilegraph.jit import Single, kernel
+from tilegraph.solvers.basics.neighbourhoods import in_square
 
 
 def border_band(labels: np.ndarray, radius: int) -> np.ndarray:
     """The pixels within `radius`, along y and x, of another label."""
-    return _extreme(np.maximum, labels, radius) != _extreme(np.minimum, labels, radius)
-
-
-def _extreme(pick: np.ufunc, values: np.ndarray, radius: int) -> np.ndarray:
-    """Over a square, by shifts of doubling length, which is quicker than scipy's filter."""
-    for axis in (-2, -1):
-        done = 0
-        while done < radius:
-            step, source = min(done + 1, radius - done), values.swapaxes(axis, -1)
-            values = values.copy()
-            target = values.swapaxes(axis, -1)
-            pick(target[..., step:], source[..., :-step], out=target[..., step:])
-            pick(target[..., :-step], source[..., step:], out=target[..., :-step])
-            done += step
-    return values
+    return in_square(np.maximum, labels, radius) != in_square(np.minimum, labels, radius)
 
 
 def settle_band(

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import shapely
 from PIL import Image as Picture
-from scipy import ndimage
 
 from tilegraph.io.documents.pages import data_url
 from tilegraph.io.image import Meta
 from tilegraph.region import Region
+from tilegraph.solvers.basics.neighbourhoods import gaussian
 from tilegraph.steps.scoring.classes import GRADE_CLASSES
 from tilegraph.steps.scoring.lattice import Spread
 from tilegraph.steps.scoring.region_files import Outlined
@@ -73,7 +73,7 @@ class Maps:
     def _weighted(self, counts: np.ndarray, micrometres: float) -> np.ndarray:
         """Round each square, the sum under a Gaussian with this deviation and a peak of about 1."""
         deviation = micrometres / self._mpp / self._side
-        blurred = ndimage.gaussian_filter(counts.astype(float), deviation, mode="constant")
+        blurred = gaussian(counts.astype(float), deviation, "constant")
         return blurred * max(2 * math.pi * deviation**2, 1)
 
     def _picture(self, colours: np.ndarray) -> str:
