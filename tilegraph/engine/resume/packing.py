@@ -10,21 +10,41 @@ import imagecodecs
 import msgpack
 import numpy as np
 
+from tilegraph.io.storage.receipts import checksum
 from tilegraph.region import Region
 
 _ARRAY, _TUPLE, _REGION, _LARGE = range(4)
+_QUICK = b"Z1"  # the start of the quick form, with its version; no zlib stream starts so
+_CHECKSUM_BYTES = 4
 
 
 def pack(value: Any) -> bytes:
+    """In a form that every release reads."""
     return imagecodecs.zlibng_encode(_encode(value), 1)  # three times as quick as zlib
 
 
+def pack_quickly(value: Any) -> bytes:
+    """For intermediates: several times as quick as `pack`, both ways."""
+    compressed = imagecodecs.zstd_encode(_encode(value), 1)
+    return b"".join([_QUICK, _checksum(compressed), compressed])
+
+
 def unpack(data: bytes) -> Any:
-    """Raises ValueError if `data` is cut short or altered."""
+    """Of either form. Raises ValueError if `data` is cut short or altered."""
+    if data.startswith(_QUICK):
+        start = len(_QUICK) + _CHECKSUM_BYTES
+        compressed = data[start:]
+        if not compressed or data[len(_QUICK) : start] != _checksum(compressed):
+            raise ValueError("it fails its checksum")
+        return _decode(imagecodecs.zstd_decode(compressed))
     try:
         return _decode(zlib.decompress(data))
     except zlib.error as error:
         raise ValueError(str(error)) from error
+
+
+def _checksum(data: bytes) -> bytes:
+    return checksum(data).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def _encode(value: Any) -> bytes:

@@ -9,8 +9,9 @@ import numpy as np
 
 from tilegraph.engine.grid import Grid
 from tilegraph.engine.resume.lease import Lease
-from tilegraph.engine.resume.packing import pack, unpack
+from tilegraph.engine.resume.packing import pack, pack_quickly, unpack
 from tilegraph.errors import DamagedFileError
+from tilegraph.io.formats.zarr.shards import is_blank
 from tilegraph.io.formats.zarr.tile_array import Layout, TileArray
 from tilegraph.io.image.raster import ArrayRaster, Raster
 from tilegraph.io.storage.paths import write_whole
@@ -83,7 +84,7 @@ class Stored(Raster):
         if block is None:
             return False
         block = block.astype(self.dtype, casting="same_kind", copy=False)
-        if not block.view(f"u{self.dtype.itemsize}").any():  # by bits, to keep a minus zero
+        if is_blank(block):
             return False
         self.array.write(region, block, self._lease.write if self._lease else write_whole)
         return True
@@ -101,17 +102,21 @@ class Stored(Raster):
 
 
 class Shelf:
-    """Plain data by key, for what is too large to return: one task puts it, any other gets it."""
+    """Plain data by key, for what is too large to return: one task puts it, any other gets it.
 
-    def __init__(self, folder: Path | None, lease: Lease | None) -> None:
+    A `lasting` shelf is part of an output, so its files have the form that every release reads.
+    """
+
+    def __init__(self, folder: Path | None, lease: Lease | None, *, lasting: bool = False) -> None:
         self._folder, self._lease = folder, lease
+        self._pack = pack if lasting else pack_quickly
         self._in_memory: dict[str, Any] = {}
 
     def put(self, key: int | str, value: Any) -> None:
         if self._folder is None:
-            self._in_memory[str(key)] = pack(value)
+            self._in_memory[str(key)] = self._pack(value)
             return
-        self.write(self._file(self._folder, key), pack(value))
+        self.write(self._file(self._folder, key), self._pack(value))
 
     def write(self, file: Path, data: bytes) -> None:
         """Write any file from a task, so that a resumed run checks it and can write it again."""

@@ -48,7 +48,7 @@ class Measurements:
 
 
 def table_shelf(context: Context) -> Shelf:
-    return Shelf(context.file(_FOLDER), context.engine.runner.lease)
+    return Shelf(context.file(_FOLDER), context.engine.runner.lease, lasting=True)
 
 
 def made_from(context: Context, **more: Any) -> str:

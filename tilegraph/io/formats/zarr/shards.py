@@ -21,6 +21,7 @@ from tilegraph.io.storage.paths import is_local
 Box = tuple[slice, ...]
 _ABSENT = 2**64 - 1  # in the index: a chunk of zeros
 _CHECKSUM = 4  # bytes
+_PROBE_ROWS = 16  # between the rows that are looked at first
 
 
 def cells(box: Box, unit: Sequence[int]) -> Iterator[tuple[tuple[int, ...], Box, Box]]:
@@ -36,6 +37,13 @@ def cells(box: Box, unit: Sequence[int]) -> Iterator[tuple[tuple[int, ...], Box,
     for cell in itertools.product(*axes):
         position, inner_box, outer_box = zip(*cell, strict=True)
         yield position, inner_box, outer_box
+
+
+def is_blank(pixels: np.ndarray) -> bool:
+    """Whether every bit is zero, which a minus zero is not."""
+    bits = pixels.view(f"u{pixels.itemsize}")
+    # A few rows mostly settle it, and `max` is several times as quick as `any`.
+    return not (bits[..., ::_PROBE_ROWS, :].max(initial=0) or bits.max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -60,9 +68,9 @@ class Packing:
             tuple(map(slice, [0] * pixels.ndim, pixels.shape)), self.chunk
         ):
             part = pixels[outer]
-            chunk = (np.empty if part.shape == self.chunk else np.zeros)(self.chunk, self.dtype)
-            chunk[inner] = part
-            if chunk.view(np.uint8).max():  # by bits, to keep a minus zero
+            if not is_blank(part):
+                chunk = (np.empty if part.shape == self.chunk else np.zeros)(self.chunk, self.dtype)
+                chunk[inner] = part
                 parts.append(self._compress(chunk))
                 index[position] = offset, len(parts[-1])
                 offset += len(parts[-1])
