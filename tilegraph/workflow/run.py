@@ -112,7 +112,9 @@ class Run:
         summary = findings.summary | {"warnings": findings.warnings}
         results = {"summary": summary, "tiles": runner.counts.computed + runner.counts.reused}
         receipts = runner.output_receipts | {receipt.file: receipt for receipt in own_receipts}
-        destination.finish(results, findings.timings, receipts, publisher.describe_images)
+        destination.finish(
+            results, findings.timings, receipts, publisher.describe_images, runner.flushed_outputs
+        )
         return Result(layout, summary | {"timings": findings.timings}, asdict(runner.counts))
 
     def _run_steps(

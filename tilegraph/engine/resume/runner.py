@@ -34,6 +34,8 @@ class Runner:
     lease: Lease | None = field(init=False, default=None)
     output_receipts: dict[str, Receipt] = field(init=False, default_factory=dict)
     """By path, the files that tasks wrote, in this run or an earlier one, but for intermediates."""
+    flushed_outputs: set[str] = field(init=False, default_factory=set)
+    """Those of them that are known to be on the disk."""
 
     def __post_init__(self) -> None:
         self._flusher = Flusher(self.work) if self.work and is_local(self.work) else None
@@ -88,6 +90,8 @@ class Runner:
                 for receipt in entry.receipts:
                     if not receipt.file.startswith(intermediates):
                         self.output_receipts[receipt.file] = receipt
+                        if entry.flushed:
+                            self.flushed_outputs.add(receipt.file)
                 yield entry
 
     def _entries(

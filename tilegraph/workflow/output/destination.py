@@ -7,12 +7,12 @@ old output as it was. `ownership` has the rule for what may be replaced.
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from tilegraph.errors import InputError, OtherInputError, TilegraphError
-from tilegraph.io.storage.paths import is_local, list_files
+from tilegraph.io.storage.paths import is_local, list_files, paths_below
 from tilegraph.io.storage.receipts import Receipt
 from tilegraph.region import Triple, triple
 from tilegraph.workflow.output import marks
@@ -158,12 +158,16 @@ class Destination:
         timings: Mapping[str, float],
         receipts: Mapping[str, Receipt],
         describe_images: Callable[[Record], None] | None = None,
+        flushed: Container[str] = (),
     ) -> None:
         """Record the `results`, and put the output in its place.
 
-        `describe_images` stages the metadata of each zarr image, which holds the record.
+        `describe_images` stages the metadata of each zarr image, which holds the record. `flushed`
+        has the files that are known to be on the disk.
         """
-        self._check_nothing_lost(receipts)
+        found = {name: list_files(place, skip=WORK) for name, place in self._places.items()}
+        for name, sizes in found.items():
+            _check_nothing_lost(self._places[name], sizes, receipts)
         new = NewInventory(self.layout, receipts)
         names = sorted(self._places)
         record = self.provenance | {"files": names} | results | new.add_single_files(names)
@@ -172,7 +176,7 @@ class Destination:
         for name in names:
             if self.layout.entry(name) not in new.files:
                 in_place = self._places[name] != self.staged(name)
-                new.add_folder(self.layout.entry(name), in_place=in_place)
+                new.add_folder(self.layout.entry(name), found[name] if in_place else ())
         record_files = self.layout.stage_record(record, timings)
         exchange = Exchange(
             self.layout.path.name,
@@ -181,7 +185,7 @@ class Destination:
             self._seals(record_files),
             self._overwrite,
         )
-        install(self.layout, exchange)
+        install(self.layout, exchange, flushed)
         self._work.tidy()
 
     def refused(self) -> None:
@@ -246,17 +250,6 @@ class Destination:
         self._work.mark_in_place(name)
         return True
 
-    def _check_nothing_lost(self, receipts: Mapping[str, Receipt]) -> None:
-        """No later pass reads the last tiles, so none has noticed if one of them is gone."""
-        for place in self._places.values():
-            sizes = {str(place / file): size for file, size in list_files(place, skip=WORK).items()}
-            for file, size, _ in receipts.values():
-                if _lies_in(file, place) and sizes.get(file) != size:
-                    raise TilegraphError(
-                        f"{file}: was written, but is missing or cut short. "
-                        "Run the same command again to recompute it."
-                    )
-
     def _seals(self, record_files: Mapping[str, str]) -> list[str]:
         if isinstance(self.layout, Zarr):
             return [f"{self.layout.entry(MAIN)}/{name}" for name in ("zarr.json", ".zgroup")]
@@ -276,9 +269,23 @@ class Destination:
                 raise InputError(f"{self.layout.path}: writing here would replace the input {file}")
 
 
-def _lies_in(file: str, part: Path) -> bool:
+def _check_nothing_lost(
+    part: Path, found: Mapping[str, int], receipts: Mapping[str, Receipt]
+) -> None:
+    """No later pass reads the last tiles, so none has noticed if one of them is gone."""
+    sizes = dict(zip(paths_below(part, found), found.values(), strict=True))
+    root = str(part)
+    for file, size, _ in receipts.values():
+        if file.startswith(root) and sizes.get(file) != size and _lies_in(file, root):
+            raise TilegraphError(
+                f"{file}: was written, but is missing or cut short. "
+                "Run the same command again to recompute it."
+            )
+
+
+def _lies_in(file: str, part: str) -> bool:
     """Whether a file is this part, or in it but not in the work folder that a zarr holds."""
-    rest = file.removeprefix(str(part))
+    rest = file.removeprefix(part)
     return rest != file and rest[:1] in ("", "/", os.sep) and not rest[1:].startswith(WORK)
 
 

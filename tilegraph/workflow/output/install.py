@@ -6,15 +6,23 @@ unsealed first and the new one sealed last, so a mixture of the two never passes
 """
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tilegraph.io.storage.flushing import flush_all
-from tilegraph.io.storage.paths import is_draft, is_local, list_files, move, write_whole
-from tilegraph.workflow.output.inventory import Inventory, files_at, part_of
+from tilegraph.io.storage.paths import (
+    is_draft,
+    is_local,
+    list_files,
+    move,
+    paths_below,
+    write_whole,
+)
+from tilegraph.workflow.output.inventory import Inventory, part_of
 from tilegraph.workflow.output.layouts import Layout, read_json
 from tilegraph.workflow.output.ownership import Ownership
 from tilegraph.workflow.output.unmarked import ZARR_METADATA
@@ -35,15 +43,27 @@ class Exchange:
     overwrite: bool
 
 
-def install(layout: Layout, exchange: Exchange) -> None:
-    """Raises InputError, with nothing changed, if that would lose a file of the user's."""
-    arriving = _arriving(layout, exchange)
-    obsolete = _ownership(layout, exchange).clear_for(exchange.new, arriving)
-    folders = {file: layout.staging if file in arriving else layout.base for file in exchange.new}
-    _flush(layout, (folder / file for file, folder in folders.items()))
-    journal = json.dumps({"format": _FORMAT, **asdict(exchange)})
+class _Moves(NamedTuple):
+    """What an exchange has to do, by the files that are there now."""
+
+    found: dict[str, int]
+    arriving: set[str]  # still staged
+    obsolete: list[str]
+
+
+def install(layout: Layout, exchange: Exchange, flushed: Container[str] = ()) -> None:
+    """Raises InputError, with nothing changed, if that would lose a file of the user's.
+
+    `flushed` has the paths of the files that are known to be on the disk.
+    """
+    moves = _plan(layout, exchange)
+    if is_local(layout.path):
+        in_place = (file for file in exchange.new if file not in moves.arriving)
+        files = [*paths_below(layout.staging, moves.arriving), *paths_below(layout.base, in_place)]
+        flush_all((file for file in files if file not in flushed), top=layout.path.parent)
+    journal = json.dumps({"format": _FORMAT, **vars(exchange)})
     write_whole(layout.work / JOURNAL, journal, durable=True)
-    _exchange(layout, exchange, arriving, obsolete)
+    _exchange(layout, exchange, moves)
 
 
 def complete_install(layout: Layout, *, overwrite: bool) -> bool:
@@ -54,9 +74,7 @@ def complete_install(layout: Layout, *, overwrite: bool) -> bool:
     exchange = Exchange(**journal | {"overwrite": journal["overwrite"] or overwrite})
     if exchange.name != layout.path.name and layout.base != layout.path:
         return False  # the output has been renamed, so the journal's paths are another's
-    arriving = _arriving(layout, exchange)
-    obsolete = _ownership(layout, exchange).clear_for(exchange.new, arriving)
-    _exchange(layout, exchange, arriving, obsolete)
+    _exchange(layout, exchange, _plan(layout, exchange))
     return True
 
 
@@ -71,14 +89,15 @@ def delete_files(base: Path, files: Iterable[str]) -> None:
                 folder.rmdir()
 
 
-def _exchange(layout: Layout, exchange: Exchange, arriving: set[str], obsolete: list[str]) -> None:
+def _exchange(layout: Layout, exchange: Exchange, moves: _Moves) -> None:
     base = layout.base
+    found, arriving, obsolete = moves
     stages: list[list[str]] = [[], [], []]
     for file in sorted(arriving):
         stages[_stage(file, exchange)].append(file)
-    found = files_at(base, set(map(part_of, exchange.new)))
     old_seals = [f for f in (*obsolete, *arriving) if f in found and _stage(f, exchange) > 0]
-    drafts = [file for file in found if is_draft(file.rpartition("/")[2])]
+    new_parts = set(map(part_of, exchange.new))
+    drafts = [f for f in found if is_draft(f.rpartition("/")[2]) and part_of(f) in new_parts]
     for files in (sorted(old_seals, key=lambda f: -_stage(f, exchange)), [*obsolete, *drafts]):
         delete_files(base, files)
         _flush(layout, ((base / file).parent for file in files))
@@ -94,12 +113,11 @@ def _stage(file: str, exchange: Exchange) -> int:
     return int(file.partition("/")[2] in ZARR_METADATA)
 
 
-def _arriving(layout: Layout, exchange: Exchange) -> set[str]:
-    return set(list_files(layout.staging)) & set(exchange.new)
-
-
-def _ownership(layout: Layout, exchange: Exchange) -> Ownership:
-    return Ownership(layout.base, exchange.old, overwrite=exchange.overwrite)
+def _plan(layout: Layout, exchange: Exchange) -> _Moves:
+    ownership = Ownership(layout.base, exchange.old, overwrite=exchange.overwrite)
+    found = ownership.present(exchange.new)
+    arriving = set(list_files(layout.staging)) & set(exchange.new)
+    return _Moves(found, arriving, ownership.clear_for(exchange.new, arriving, found))
 
 
 def _flush(layout: Layout, paths: Iterable[Path]) -> None:

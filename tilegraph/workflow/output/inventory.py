@@ -5,11 +5,11 @@ own files in a hidden file, so the record stays short, and does not depend on th
 """
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from tilegraph.io.formats.zarr.ngff import read_provenance
-from tilegraph.io.storage.paths import is_draft, list_files, write_whole
+from tilegraph.io.storage.paths import is_draft, list_files, paths_below, write_whole
 from tilegraph.io.storage.receipts import Receipt, read_receipt
 from tilegraph.workflow.output import marks, unmarked
 from tilegraph.workflow.output.layouts import (
@@ -113,18 +113,22 @@ class NewInventory:
         has_side_files = isinstance(self._layout, File | Zarr) and set(marked) != {MAIN}
         return {"marks": marked} | ({"stem": self._layout.entry("*")} if has_side_files else {})
 
-    def add_folder(self, entry: str, *, in_place: bool) -> None:
-        """Add a part that is a folder, and write its list."""
+    def add_folder(self, entry: str, in_place: Collection[str]) -> None:
+        """Add a part that is a folder, and write its list. It has the files `in_place` already."""
         staged = self._layout.staging / entry
         marked = {}
-        if in_place:  # where users can put files of their own
-            final = self._layout.base / entry
-            for inner in list_files(final, skip=WORK):
-                if unmarked.is_image_file(inner) or str(final / inner) in self._receipts:
-                    marked[inner] = self._mark(final / inner)
-        for inner in list_files(staged):
-            if not is_draft(inner.rpartition("/")[2]) and inner != _list_name(staged):
-                marked[inner] = self._mark(staged / inner)
+        final = self._layout.base / entry
+        for inner, path in zip(in_place, paths_below(final, in_place), strict=True):
+            if receipt := self._receipts.get(path):
+                marked[inner] = marks.mark_of(receipt)
+            elif unmarked.is_image_file(inner):  # users can put files of their own here
+                marked[inner] = self._mark(final / inner)
+        waiting = list_files(staged)
+        waiting.pop(_list_name(staged), None)
+        for inner, path in zip(waiting, paths_below(staged, waiting), strict=True):
+            if not is_draft(inner.rpartition("/")[2]):
+                receipt = self._receipts.get(path) or read_receipt(staged / inner)
+                marked[inner] = marks.mark_of(receipt)
         listed = {"format": FORMAT, "marks": dict(sorted(marked.items()))}
         write_whole(_list_file(staged), json.dumps(listed, indent=0))
         marked[_list_name(staged)] = marks.RECORD

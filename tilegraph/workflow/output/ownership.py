@@ -38,14 +38,21 @@ class Ownership:
         self._refuse_foreign(found, [f for f in found if f in entries or _joins_an_image(f)])
         self._refuse_edited(found, found)
 
-    def clear_for(self, new: Inventory, arriving: Collection[str]) -> list[str]:
+    def present(self, new: Inventory) -> dict[str, int]:
+        """The length of each file that lies in the parts of the old output or of the `new`."""
+        return files_at(self._base, {*map(part_of, new), *map(part_of, self._written)})
+
+    def clear_for(
+        self, new: Inventory, arriving: Collection[str], found: Mapping[str, int]
+    ) -> list[str]:
         """The files to delete for the `new` output, of which the `arriving` are not in place yet.
 
-        Raises if any file that must stay would be lost, or would become part of a new image.
+        `found` is what is `present`. Raises if any file that must stay would be lost, or would
+        become part of a new image.
         """
         new_parts = set(map(part_of, new))
-        found = files_at(self._base, new_parts | set(map(part_of, self._written)))
-        new_folders = {folder for file in new for folder in _folders_above(file)}
+        parents = {file[: file.rfind("/") + 1] for file in new}
+        new_folders = {folder for parent in parents for folder in _folders_above(parent)}
         replaced = [file for file in found if file in arriving and not self._same(file, new[file])]
         left_over = [file for file in found if file not in new]
         in_the_way = [
