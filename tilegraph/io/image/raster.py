@@ -19,6 +19,7 @@ class Raster(ABC):
     channels: int
     dtype: np.dtype
     chunk: Triple = (1, 1, 1)  # what is decoded whole, where that may be larger than a tile
+    interleaved = False  # `read_into` is quickest if a pixel's channels lie side by side in memory
 
     @abstractmethod
     def read(self, region: Region) -> np.ndarray:

@@ -112,13 +112,18 @@ def needed_by_refine(mask: np.ndarray) -> np.ndarray:
 
 def refine(mask: np.ndarray, rgb: np.ndarray, glass: Glass) -> np.ndarray:
     """A (1, y, x) mask carried down a level, with the band along its border decided afresh."""
-    band, smooth = border_band(mask, _BAND), _regularised(rgb)
-    seen, labels = glass.judge(smooth[:, band].astype(np.uint8)), mask.copy()
-    labels[band] = (seen.stained & ~seen.inky) | (
-        (mask[band] > 0) & ~seen.clear & rgb[:, band].any(0)
-    )
+    band = border_band(mask, _BAND)
+    smooth = _regularised(rgb)
+    places = np.flatnonzero(band)
+    seen = glass.judge(smooth.reshape(3, -1).take(places, 1).astype(np.uint8))
+    scanned = rgb.reshape(3, -1).take(places, 1).any(0)
+    labels = mask.copy()
+    flat = labels.reshape(-1)
+    flat[places] = (seen.stained & ~seen.inky) | ((flat[places] > 0) & ~seen.clear & scanned)
     return settle_band(labels, smooth, band, _ALIKE, _SETTLING)
 
 
 def _regularised(rgb: np.ndarray) -> np.ndarray:
-    return local_tv(rgb, _LAM, _SMOOTHING, _EPSILON) + np.float32(0.5)  # to round, when cast
+    smooth = local_tv(rgb, _LAM, _SMOOTHING, _EPSILON)
+    smooth += np.float32(0.5)  # to round, when cast
+    return smooth

@@ -5,6 +5,7 @@ import numpy as np
 from tilegraph.jit import inline, kernel
 
 _STRAIGHT, _DIAGONAL = 5, 7  # chamfer lengths: 7 / 5 is close to the square root of 2
+_GROUP = 256  # pixels that take each step together, so that no load waits for the one before
 _PERIOD = 255  # pixels after which marks repeat along an axis, so that they fit in 16 bits
 
 
@@ -117,14 +118,19 @@ def _climb(
         if uphill[place] == place:
             y, x = divmod(np.int64(place), columns)
             flat[place] = (top + y) % _PERIOD * _PERIOD + (left + x) % _PERIOD + 1
-    for place in places:
-        reached = place
+    ends = np.empty(_GROUP, np.uint32)
+    for start in range(0, len(places), _GROUP):
+        group = places[start : start + _GROUP]
+        for n in range(len(group)):
+            ends[n] = group[n]
         for _ in range(sure_steps):
-            reached = uphill[reached]
-        if uphill[reached] == reached:
-            flat[place] = flat[reached]
-        else:
-            flat[place] = _mark_within(place, uphill, limit, marks)
+            for n in range(len(group)):
+                ends[n] = uphill[ends[n]]
+        for n in range(len(group)):
+            if uphill[ends[n]] == ends[n]:
+                flat[group[n]] = flat[ends[n]]
+            else:
+                flat[group[n]] = _mark_within(group[n], uphill, limit, marks)
 
 
 @kernel

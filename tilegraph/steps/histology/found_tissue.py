@@ -59,19 +59,28 @@ def full_pixels(region: Region, level: int, shape: Triple) -> np.ndarray:
 
 def read_where(image: Raster, region: Region, wanted: np.ndarray) -> np.ndarray:
     """The region, decoded only in the blocks where the (y, x) plane `wanted` is set; else white."""
-    return read_under(image, region, runs_of(wanted))
+    out = np.full((image.channels, *region.shape), 255, image.dtype)
+    _read_blocks(image, region, runs_of(wanted), out)
+    return out
 
 
 def read_under(image: Raster, region: Region, runs: np.ndarray) -> np.ndarray:
-    """As `read_where`, for runs of the region's one plane."""
+    """One plane's region, in any order in memory. Only the pixels under the runs mean anything."""
+    if image.interleaved:
+        out = np.moveaxis(np.empty((*region.shape, image.channels), image.dtype), -1, 0)
+    else:
+        out = np.empty((image.channels, *region.shape), image.dtype)
+    _read_blocks(image, region, runs, out)
+    return out
+
+
+def _read_blocks(image: Raster, region: Region, runs: np.ndarray, out: np.ndarray) -> None:
     blocks = region.coarser(_BLOCK)
     _, rows, columns = region.within(blocks.finer(_BLOCK))
     wanted = blocks_under(runs, (rows.start, columns.start), _BLOCK, blocks.shape[1:])
-    out = np.full((image.channels, *region.shape), 255, image.dtype)
     plane, top, left = blocks.start
     # Neighbouring blocks are read together.
     for row, first, stop in runs_of(wanted).tolist():
         span = Region((plane, top + row, left + first), (plane + 1, top + row + 1, left + stop))
         span = span.finer(_BLOCK) & region
         image.read_into(span, out[:, *span.within(region)])
-    return out

@@ -11,7 +11,8 @@ from tilegraph.region import Region
 from tilegraph.solvers.basics.filters import dilate
 from tilegraph.solvers.histology.nuclear_signal import Signal
 from tilegraph.solvers.histology.nuclei import SETTLE_REACH, NucleusFinder, settle
-from tilegraph.steps.histology.found_tissue import Tissue, read_where
+from tilegraph.solvers.objects.runs import runs_of
+from tilegraph.steps.histology.found_tissue import Tissue, read_under, read_where
 
 
 def find_by_graph(engine: Engine, tissue: Tissue, level: int, finder: NucleusFinder) -> Raster:
@@ -34,12 +35,12 @@ def find_by_graph(engine: Engine, tissue: Tissue, level: int, finder: NucleusFin
 
 def _find(finder: NucleusFinder, image: Raster, tile: Tile, mask: np.ndarray) -> np.ndarray | None:
     own_tissue = tile.crop(mask)[0, 0]
-    if not own_tissue.any():
+    if not own_tissue.max():
         return None
     reach = finder.reach
     part = _trimmed(tile, own_tissue, reach)
     tissue = mask[0, 0][part.read.within(tile.read)[1:]] > 0
-    rgb = read_where(image, part.read, tissue)[:, 0]
+    rgb = read_under(image, part.read, runs_of(tissue))[:, 0]
     origin = part.write.start[1] - reach, part.write.start[2] - reach
     if part.read != part.write.grown((0, reach, reach)):
         rgb = part.mirrored(rgb, reach)
@@ -53,8 +54,8 @@ def _find(finder: NucleusFinder, image: Raster, tile: Tile, mask: np.ndarray) ->
 def _trimmed(tile: Tile, tissue: np.ndarray, reach: int) -> Tile:
     """The tile cut down to the box round its tissue."""
     _, top, left = tile.write.start
-    rows = np.flatnonzero(tissue.any(1)).tolist()
-    columns = np.flatnonzero(tissue.any(0)).tolist()
+    rows = np.flatnonzero(tissue.max(1)).tolist()
+    columns = np.flatnonzero(tissue.max(0)).tolist()
     start = 0, top + rows[0], left + columns[0]
     write = Region(start, (1, top + rows[-1] + 1, left + columns[-1] + 1))
     return Tile(tile.index, write, write.grown((0, reach, reach)) & tile.bounds, tile.bounds)

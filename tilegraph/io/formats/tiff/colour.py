@@ -18,6 +18,7 @@ class Colour:
 
     def __init__(self, name: str, page: Any, stored: int, *, indexed: bool) -> None:
         kind, planar = int(page.photometric), page.planarconfig == 2
+        self.planar = planar
         if page.parent.is_lsm:  # its channels are detectors, whatever the tag calls them
             kind = _GREY
         if kind > _YCBCR and kind not in _RAW_SENSOR:

@@ -81,8 +81,7 @@ class Level:
                     side = not columns[0][0] + 1 < column < columns[-1][0] - 1
                     shared = side or row in (rows[0][0], rows[-1][0])
                     tile = self._tile(fetch, (plane, row, column), keep=shared and tiles.compressed)
-                    for sample, channel, depth in targets:
-                        block[channel, depth, to_y, to_x] = tile[from_y, from_x, sample]
+                    _copy_samples(tile[from_y, from_x], targets, block[:, :, to_y, to_x])
         return self._finished(block, missing)
 
     def _tile(self, fetch: Fetch, at: tuple[int, int, int], *, keep: bool) -> np.ndarray:
@@ -157,6 +156,16 @@ class Level:
         )
 
 
+def _copy_samples(tile: np.ndarray, targets: list[tuple[int, int, int]], out: np.ndarray) -> None:
+    """From (y, x, sample) to (channel, depth, y, x), as `Level._planes` lists them."""
+    depth = targets[0][2]
+    if targets == [(n, n, depth) for n in range(tile.shape[2])]:
+        out[: len(targets), depth] = tile.transpose(2, 0, 1)
+        return
+    for sample, channel, depth in targets:
+        out[channel, depth] = tile[..., sample]
+
+
 def _files_of(pages: list[Any], parsed_file: InputFile) -> list[InputFile]:
     """The file that holds each page."""
     files = {}
@@ -195,6 +204,7 @@ class TiffRaster(Raster):
         self.channels, self.dtype = colour.channels, colour.dtype
         self.channelwise = colour.channelwise
         self._as_stored = colour.plain and orientation == 1
+        self.interleaved = self._as_stored and colour.rgb and not colour.planar
         depth, height, width = place.axes.extent
         self.shape = (depth, width, height) if orientation > 4 else (depth, height, width)
 
