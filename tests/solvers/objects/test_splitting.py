@@ -20,7 +20,8 @@ def test_runs_are_the_stretches_of_one_value(dtype, width):
 def test_a_pixel_joins_its_peak_unless_that_is_too_far():
     height = np.full((7, 50), -np.inf, np.float32)
     height[3, 3:40] = -np.minimum(abs(np.arange(3, 40) - 20), abs(np.arange(3, 40) - 37))
-    marks = basins(height, runs_of(height > -np.inf), merge=2, limit=12, origin=(0, 0))[3]
+    options = {"margin": 0, "merge": 2, "limit": 12, "origin": (0, 0)}
+    marks = basins(lambda rows, _: height[rows], runs_of(height > -np.inf), (7, 50), **options)[3]
     assert marks[20] != marks[37]
     assert_array_equal(np.flatnonzero(marks == marks[20]), np.arange(8, 29))
     assert_array_equal(np.flatnonzero(marks == marks[37]), np.arange(29, 40))

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, cast
 
 from tilegraph.engine.resume import flusher
 from tilegraph.engine.resume.lease import Lease
-from tilegraph.engine.resume.packing import pack, unpack
+from tilegraph.engine.resume.packing import pack_quickly, unpack
 from tilegraph.io.storage.paths import is_local, size_of, write_whole
 from tilegraph.io.storage.receipts import Receipt, read_receipt
 
@@ -77,7 +77,7 @@ class Ledger:
         """Record the entries that have been added since the last page."""
         if self._pending:
             page = self._folder / f"{self._next:08d}-{uuid.uuid4().hex[:8]}"
-            content = pack([self._as_stored(entry) for entry in self._pending])
+            content = pack_quickly([self._as_stored(entry) for entry in self._pending])
             started = time.monotonic()
             self._store(page, content)
             self._page_seconds = time.monotonic() - started

@@ -14,8 +14,9 @@ from tilegraph.io.storage.receipts import checksum
 from tilegraph.region import Region
 
 _ARRAY, _TUPLE, _REGION, _LARGE = range(4)
-_QUICK = b"Z1"  # the start of the quick form, with its version; no zlib stream starts so
+_QUICK = b"B1"  # the start of the quick form, with its version; no zlib stream starts so
 _CHECKSUM_BYTES = 4
+_MOST_QUICK_BYTES = 1 << 30  # Blosc takes under 2 GiB
 
 
 def pack(value: Any) -> bytes:
@@ -25,7 +26,12 @@ def pack(value: Any) -> bytes:
 
 def pack_quickly(value: Any) -> bytes:
     """For intermediates: several times as quick as `pack`, both ways."""
-    compressed = imagecodecs.zstd_encode(_encode(value), 1)
+    encoded = _encode(value)
+    if len(encoded) > _MOST_QUICK_BYTES:
+        return pack(value)
+    compressed = imagecodecs.blosc_encode(
+        encoded, level=1, compressor="lz4", typesize=8, shuffle=1, numthreads=1
+    )
     return b"".join([_QUICK, _checksum(compressed), compressed])
 
 
@@ -36,7 +42,7 @@ def unpack(data: bytes) -> Any:
         compressed = data[start:]
         if not compressed or data[len(_QUICK) : start] != _checksum(compressed):
             raise ValueError("it fails its checksum")
-        return _decode(imagecodecs.zstd_decode(compressed))
+        return _decode(imagecodecs.blosc_decode(compressed, numthreads=1))
     try:
         return _decode(zlib.decompress(data))
     except zlib.error as error:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from tilegraph.engine.resume.ledger import Entry
-from tilegraph.engine.resume.packing import pack
+from tilegraph.engine.resume.packing import pack_quickly
 from tilegraph.io.storage.receipts import collecting_receipts
 
 Job = Callable[[int, Any], Any]
@@ -33,7 +33,7 @@ class Pool(Protocol):
 def perform(job: Job, task: Task) -> Entry:
     with collecting_receipts() as receipts:
         note = job(*task)
-    return Entry(task[0], receipts, pack(note))
+    return Entry(task[0], receipts, pack_quickly(note))
 
 
 class InlinePool:

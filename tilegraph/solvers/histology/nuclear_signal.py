@@ -61,10 +61,9 @@ def _look_up(runs: np.ndarray, rgb: np.ndarray, table: np.ndarray, out: np.ndarr
         red, green, blue = rgb[0, y, first:stop], rgb[1, y, first:stop], rgb[2, y, first:stop]
         values = out[y, first:stop]
         for x in range(values.size):
-            values[x] = table[0, red[x]] + table[1, green[x]] + table[2, blue[x]]
-        # It levels off, or the darkest nuclei, and DAB above all, would hide their neighbours.
-        for x in range(values.size):  # a loop of its own is vectorised
-            values[x] = 2 - 1 / values[x] if values[x] > 1 else values[x]
+            value = table[0, red[x]] + table[1, green[x]] + table[2, blue[x]]
+            # It levels off, or the darkest nuclei, and DAB above all, would hide their neighbours.
+            values[x] = 2 - 1 / value if value > 1 else value
 
 
 def fit_signal(

@@ -1,6 +1,7 @@
 """The graph finder: nuclei in one plane of a brightfield slide, by rules that need no training."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from tilegraph.solvers.basics.blur import blur_reach, blur_runs
 from tilegraph.solvers.basics.boxes import boxes
 from tilegraph.solvers.basics.filters import dilate, erode
 from tilegraph.solvers.basics.octagons import opening
+from tilegraph.solvers.basics.prefetch import RUNS_AHEAD, prefetch
 from tilegraph.solvers.histology.contrast import LocalThreshold, in_pixels
 from tilegraph.solvers.histology.nuclear_signal import Signal
 from tilegraph.solvers.objects.components import AREA, BOTTOM, LEFT, RIGHT, TOP, Objects, runs_of
-from tilegraph.solvers.objects.splitting import add_inner_distance, basins
+from tilegraph.solvers.objects.splitting import add_distances, basins, inner_distances
 from tilegraph.solvers.segmentation.band import settle_band
 from tilegraph.solvers.smoothing.local_tv import local_tv
 
@@ -71,8 +73,16 @@ class NucleusFinder:
         """uint16 marks, right from `reach` pixels inside the plane. `origin` is its place."""
         smooth = self._smoothed_signal(rgb, tissue)
         runs = runs_of(self._mask(smooth, tissue))
-        height = self._height(runs, smooth)
-        marks = basins(height, runs, self._pixels(_MERGE), self._pixels(_CLIMB), origin)
+        distances = inner_distances(runs, smooth.shape, self._pixels(_RADIUS))
+        marks = basins(
+            partial(self._height, smooth, distances),
+            runs,
+            smooth.shape,
+            margin=blur_reach(_ROUNDING / self.mpp) + 1,
+            merge=self._pixels(_MERGE),
+            limit=self._pixels(_CLIMB),
+            origin=origin,
+        )
         self._drop_indistinct(marks, smooth)
         return marks
 
@@ -101,11 +111,13 @@ class NucleusFinder:
             return opening(mask.view(np.uint8), 1)
         return mask
 
-    def _height(self, runs: np.ndarray, smooth: np.ndarray) -> np.ndarray:
-        """A landscape over the runs, with a peak in the middle of each nucleus."""
-        rough = np.float32(_DARKNESS / self.mpp) * smooth
-        add_inner_distance(runs, self._pixels(_RADIUS), rough)
-        height = np.full(smooth.shape, -np.inf, np.float32)
+    def _height(
+        self, smooth: np.ndarray, distances: np.ndarray, rows: slice, runs: np.ndarray
+    ) -> np.ndarray:
+        """A `Landscape` with a peak in the middle of each nucleus."""
+        rough = np.float32(_DARKNESS / self.mpp) * smooth[rows]
+        add_distances(runs, distances[rows], rough)
+        height = np.full(rough.shape, -np.inf, np.float32)
         blur_runs(rough, runs, _ROUNDING / self.mpp, height)
         return height
 
@@ -138,12 +150,19 @@ def _vote(
     sizes = np.zeros(votes.size)
     height, width = marks.shape
     for n in range(len(runs)):
+        soon = runs[min(n + RUNS_AHEAD, len(runs) - 1)]
+        prefetch(signal, soon[0], soon[1])
+        prefetch(signal, soon[0], soon[2])
         total = sums[labels[n]]
         for x in range(np.uint32(runs[n, 1]), np.uint32(runs[n, 2])):
             total += signal[np.uint32(runs[n, 0]), x]
         sums[labels[n]] = total
         sizes[labels[n]] += runs[n, 2] - runs[n, 1]
     for n in range(len(runs)):
+        soon = runs[min(n + RUNS_AHEAD, len(runs) - 1)]
+        prefetch(signal, soon[0] + beyond, soon[1])
+        prefetch(signal, soon[0] + beyond, soon[2])
+        prefetch(marks, soon[0] + 1, soon[1])
         y = runs[n, 0]
         first = runs[n, 1]
         last = runs[n, 2] - 1

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from tilegraph.jit import kernel
+from tilegraph.solvers.basics.prefetch import RUNS_AHEAD, prefetch
 
 Colour = tuple[float, float, float]
 Kind = Literal["he", "ihc"]
@@ -109,6 +110,9 @@ def _sum_stains(runs: np.ndarray, rgb: np.ndarray, table: np.ndarray) -> np.ndar
     sums = np.empty((2, len(runs)), np.int64)
     reds, greens, blues = table[0], table[1], table[2]
     for n in range(len(runs)):
+        soon = min(n + RUNS_AHEAD, len(runs) - 1)
+        for channel in range(3):
+            prefetch(rgb[channel], runs[soon, 0], runs[soon, 2])
         y = np.uint32(runs[n, 0])
         first = 0
         second = 0

@@ -1,35 +1,75 @@
 """Touching objects told apart by steepest ascent: a watershed whose reach is bounded."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tilegraph.jit import inline, kernel
 
+Landscape = Callable[[slice, np.ndarray], np.ndarray]
+"""The float32 heights of some rows, from the runs in them, whose rows count from the first.
+
+Pixels off the runs are -inf high.
+"""
+
 _STRAIGHT, _DIAGONAL = 5, 7  # chamfer lengths: 7 / 5 is close to the square root of 2
+_BAND = 128  # rows of a landscape that are made at a time, so that they stay in the cache
 _GROUP = 256  # pixels that take each step together, so that no load waits for the one before
 _PERIOD = 255  # pixels after which marks repeat along an axis, so that they fit in 16 bits
 
 
-def add_inner_distance(runs: np.ndarray, limit: int, plane: np.ndarray) -> None:
-    """Add each pixel's distance from outside the runs, up to `limit`. The rim counts as outside."""
-    steps = np.zeros(plane.shape, np.int16)
-    _chamfer(runs, limit * _STRAIGHT, steps)
-    _add_distances(runs, steps, plane)
+def inner_distances(runs: np.ndarray, shape: tuple[int, ...], limit: int) -> np.ndarray:
+    """For `add_distances`: how far each pixel is from outside the runs, up to a `limit` below 50.
+
+    The plane's rim counts as outside.
+    """
+    distances = np.zeros(shape, np.uint8)
+    _chamfer(runs, limit * _STRAIGHT, distances)
+    return distances
+
+
+@kernel
+def add_distances(runs: np.ndarray, distances: np.ndarray, plane: np.ndarray) -> None:
+    """Add `inner_distances`, in pixels, to a float32 plane."""
+    for n in range(len(runs)):
+        y = np.uint32(runs[n, 0])
+        for x in range(np.uint32(runs[n, 1]), np.uint32(runs[n, 2])):
+            plane[y, x] += np.float32(distances[y, x]) * np.float32(1 / _STRAIGHT)
 
 
 def basins(
-    height: np.ndarray, runs: np.ndarray, merge: int, limit: int, origin: tuple[int, int]
+    landscape: Landscape,
+    runs: np.ndarray,
+    shape: tuple[int, ...],
+    *,
+    margin: int,
+    merge: int,
+    limit: int,
+    origin: tuple[int, int],
 ) -> np.ndarray:
-    """Mark each pixel of the runs by the peak that it climbs to, as uint16. Others are -inf high.
+    """Mark each pixel of the runs by the peak that it climbs to, as uint16.
 
-    A peak gives way to a higher pixel within `merge`. A pixel that climbs further than `limit` is
-    left out. The mark comes from the peak's place in the image, of which `origin` is the plane's,
-    so peaks under 255 pixels apart differ. Reach: `limit + merge`.
+    The `landscape` may be wrong within `margin` of the first and last rows that it is asked for.
+    A peak gives way to a higher pixel within `merge`, which is below 8. A pixel that climbs further
+    than `limit` is left out. The mark comes from the peak's place in the image, of which `origin`
+    is the plane's, so peaks under 255 pixels apart differ. Reach: `limit + merge`.
     """
-    # Pixels go by their place in the flattened plane. Only those of the runs are ever read.
-    uphill = np.empty(height.size, np.uint32)
-    marks = np.zeros(height.shape, np.uint16)
-    places = _point_uphill(height, runs, merge, uphill)
-    _climb(places, uphill, limit // merge, limit, origin, marks)
+    height, width = shape
+    ways = np.empty(shape, np.uint8)  # on the runs: the pixel uphill, of those within `merge`
+    halo = margin + merge
+    for top in range(0, height, _BAND):
+        rows = slice(max(top - halo, 0), min(top + _BAND + halo, height))
+        first, own, own_stop, stop = np.searchsorted(
+            runs[:, 0], np.array([rows.start, top, top + _BAND, rows.stop], np.int32)
+        )
+        if own < own_stop:
+            near = runs[first:stop] - np.array([rows.start, 0, 0], np.int32)
+            own_runs = near[own - first : own_stop - first]
+            _point_uphill(landscape(rows, near), own_runs, merge, ways[rows])
+    offsets = np.arange(-merge, merge + 1)
+    strides = (offsets[:, None] * width + offsets).ravel()
+    marks = np.zeros(shape, np.uint16)
+    _climb(runs, ways.reshape(-1), strides, limit // merge, limit, origin, marks)
     return marks
 
 
@@ -45,104 +85,118 @@ def _chamfer(runs: np.ndarray, limit: int, distance: np.ndarray) -> None:
                 continue
             first = max(runs[n, 1], 1)
             last = min(runs[n, 2], width - 1) - 1
-            passed = y - way
+            row = np.uint32(y)
+            passed = np.uint32(y - way)
             before = 0
             for step in range(last - first + 1):
                 x = first + step if way == 1 else last - step
-                straight = min(distance[passed, x], before) + _STRAIGHT
-                diagonal = min(distance[passed, x - 1], distance[passed, x + 1]) + _DIAGONAL
-                before = min(straight, diagonal, limit if way == 1 else distance[y, x])
-                distance[y, x] = before
+                left, here, right = np.uint32(x - 1), np.uint32(x), np.uint32(x + 1)
+                straight = np.int64(distance[passed, here]) + _STRAIGHT
+                diagonal = (
+                    np.int64(min(distance[passed, left], distance[passed, right])) + _DIAGONAL
+                )
+                known = limit if way == 1 else np.int64(distance[row, here])
+                before = min(min(straight, diagonal, known), before + _STRAIGHT)
+                distance[row, here] = before
 
 
 @kernel
-def _add_distances(runs: np.ndarray, steps: np.ndarray, plane: np.ndarray) -> None:
-    for n in range(len(runs)):
-        y = np.uint32(runs[n, 0])
-        for x in range(np.uint32(runs[n, 1]), np.uint32(runs[n, 2])):
-            plane[y, x] += np.float32(steps[y, x]) * np.float32(1 / _STRAIGHT)
-
-
-@kernel
-def _point_uphill(
-    height: np.ndarray, runs: np.ndarray, merge: int, uphill: np.ndarray
-) -> np.ndarray:
-    """Give each pixel of the runs its next one, or at a peak itself. Returns those pixels."""
+def _point_uphill(height: np.ndarray, runs: np.ndarray, merge: int, ways: np.ndarray) -> None:
+    """A way is a place in the square within `merge`, in raster order. A peak's is the middle."""
     rows, columns = height.shape
-    flat = height.reshape(-1)
-    places = np.empty((runs[:, 2] - runs[:, 1]).sum(), np.uint32)
-    count = 0
+    side = 2 * merge + 1
+    stay = side * side // 2
     for n in range(len(runs)):
         y = runs[n, 0]
         for x in range(runs[n, 1], runs[n, 2]):
-            here = y * columns + x
-            there = here
+            way = stay
             if merge <= y < rows - merge and merge <= x < columns - merge:
-                there = _highest(flat, columns, here, 1)
-                if there == here:
-                    there = _highest(flat, columns, here, merge)
-            uphill[np.uint64(here)] = there
-            places[np.uint64(count)] = here
-            count += 1
-    return places
+                way += _highest(height, y, x, 1, side)
+                if way == stay:
+                    way += _highest(height, y, x, merge, side)
+            ways[np.uint32(y), np.uint32(x)] = way
 
 
 @inline
-def _highest(flat: np.ndarray, columns: int, here: int, radius: int) -> int:
-    """The highest pixel nearby; the first of equals in raster order."""
+def _highest(height: np.ndarray, y: int, x: int, radius: int, side: int) -> int:
+    """The way to the highest pixel nearby, from the middle; the first of equals in raster order."""
     best = np.float32(-np.inf)
-    chosen = here
+    way = 0
     for down in range(-radius, radius + 1):
         for right in range(-radius, radius + 1):
-            there = here + down * columns + right
-            value = flat[np.uint64(there)]
-            chosen += (value > best) * (there - chosen)  # a branch could not be predicted
+            value = height[np.uint64(y + down), np.uint64(x + right)]
+            way += (value > best) * (down * side + right - way)  # a branch could not be predicted
             best = max(best, value)
-    return chosen
+    return way
 
 
 @kernel
 def _climb(
-    places: np.ndarray,
-    uphill: np.ndarray,
+    runs: np.ndarray,
+    ways: np.ndarray,
+    strides: np.ndarray,
     sure_steps: int,
     limit: int,
     origin: tuple[int, int],
     marks: np.ndarray,
 ) -> None:
-    """Most pixels are on their peak after `sure_steps`, which cannot pass the limit and need no test."""
+    """Most pixels are on their peak after `sure_steps`, which cannot pass the limit.
+
+    Pixels go by their place in the flattened plane, where each way has one of the `strides`.
+    """
     top, left = origin
     columns = marks.shape[1]
     flat = marks.reshape(-1)
-    for place in places:
-        if uphill[place] == place:
-            y, x = divmod(np.int64(place), columns)
-            flat[place] = (top + y) % _PERIOD * _PERIOD + (left + x) % _PERIOD + 1
-    ends = np.empty(_GROUP, np.uint32)
-    for start in range(0, len(places), _GROUP):
+    places = np.empty((runs[:, 2] - runs[:, 1]).sum(), np.uint64)
+    count = 0
+    for n in range(len(runs)):
+        y = runs[n, 0]
+        for x in range(runs[n, 1], runs[n, 2]):
+            place = np.uint64(y * columns + x)
+            places[np.uint64(count)] = place
+            count += 1
+            if not strides[ways[place]]:
+                flat[place] = (top + y) % _PERIOD * _PERIOD + (left + x) % _PERIOD + 1
+    ends = np.empty(_GROUP, np.uint64)
+    for start in range(0, count, _GROUP):
         group = places[start : start + _GROUP]
+        _walk(group, ways, strides, sure_steps, ends)
         for n in range(len(group)):
-            ends[n] = group[n]
-        for _ in range(sure_steps):
-            for n in range(len(group)):
-                ends[n] = uphill[ends[n]]
-        for n in range(len(group)):
-            if uphill[ends[n]] == ends[n]:
-                flat[group[n]] = flat[ends[n]]
+            if strides[ways[ends[n]]]:
+                flat[group[n]] = _mark_within(np.int64(group[n]), ways, strides, limit, marks)
             else:
-                flat[group[n]] = _mark_within(group[n], uphill, limit, marks)
+                flat[group[n]] = flat[ends[n]]
+
+
+@inline
+def _walk(
+    starts: np.ndarray, ways: np.ndarray, strides: np.ndarray, steps: int, ends: np.ndarray
+) -> None:
+    """Fill `ends` with the place that each pixel has reached after so many steps."""
+    moving = np.arange(len(starts), dtype=np.uint32)
+    count = len(starts)
+    for n in range(count):
+        ends[n] = starts[n]
+    for _ in range(steps):
+        still = np.uint32(0)
+        for n in moving[:count]:
+            stride = strides[ways[ends[n]]]
+            ends[n] += np.uint64(stride)
+            moving[still] = n
+            still += np.uint32(stride != 0)  # a branch could not be predicted
+        count = np.int64(still)
 
 
 @kernel
-def _mark_within(start: int, uphill: np.ndarray, limit: int, marks: np.ndarray) -> int:
+def _mark_within(
+    place: int, ways: np.ndarray, strides: np.ndarray, limit: int, marks: np.ndarray
+) -> int:
     """The mark of the peak above a pixel, or 0 if the way there leads further than `limit`."""
-    columns = np.uint32(marks.shape[1])
-    place = np.uint32(start)
-    y, x = divmod(place, columns)
+    y, x = divmod(place, marks.shape[1])
     while True:
-        v, u = divmod(place, columns)
-        if max(abs(np.int64(v) - np.int64(y)), abs(np.int64(u) - np.int64(x))) > limit:
+        v, u = divmod(place, marks.shape[1])
+        if max(abs(v - y), abs(u - x)) > limit:
             return 0
-        if uphill[place] == place:
+        if not strides[ways[place]]:
             return marks[v, u]
-        place = uphill[place]
+        place += strides[ways[place]]

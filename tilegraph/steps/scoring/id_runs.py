@@ -6,7 +6,6 @@ Three later passes read the ids. Nuclei cover little of a slide, so their runs a
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import imagecodecs
 import numpy as np
 
 from tilegraph.engine import Grid, Shelf, Tile
@@ -40,22 +39,13 @@ class Runs:
         places = np.hstack([part.places for part in parts])
         return cls(places, np.concatenate([part.ids for part in parts]))
 
-    @classmethod
-    def unpacked(cls, data: bytes) -> "Runs":
-        decoded = imagecodecs.blosc_decode(data, numthreads=1) if data else b""
-        numbers = np.frombuffer(decoded, np.int32).reshape(5, len(decoded) // 20)
-        return cls(numbers[:4], numbers[4].astype(np.uint32))
-
-    def packed(self) -> bytes:
-        """For a shelf, whose own compression would take several times as long over all of it."""
-        if not len(self.ids):
-            return b""
-        numbers = np.vstack([self.places, self.ids.astype(np.int32)]).tobytes()
-        return imagecodecs.blosc_encode(
-            numbers, level=1, compressor="lz4", typesize=4, shuffle=1, numthreads=1
-        )
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """As plain data, from which `Runs(*arrays)` makes them again."""
+        return self.places, self.ids
 
     def where(self, chosen: np.ndarray) -> "Runs":
+        if chosen.all():
+            return self
         return Runs(self.places.compress(chosen, 1), self.ids[chosen])
 
     def cut_to(self, region: Region) -> "Runs":
@@ -126,8 +116,8 @@ class IdRuns(Raster):
         starts_inside = (plane >= core.start[0]) & (row >= core.start[1]) & (first >= core.start[2])
         stops_inside = (plane < core.stop[0]) & (row < core.stop[1]) & (stop <= core.stop[2])
         edge = runs.where(~(starts_inside & stops_inside))
-        self._shelf.put(2 * tile.index, runs.packed())
-        self._shelf.put(2 * tile.index + 1, edge.packed())
+        self._shelf.put(2 * tile.index, runs.arrays())
+        self._shelf.put(2 * tile.index + 1, edge.arrays())
         return runs.where(runs.ids != OUTSIDE).checksum()
 
     def finish(self, checksums: Mapping[int, int | None]) -> None:
@@ -141,7 +131,7 @@ class IdRuns(Raster):
         for index in self._grid.overlapping(region):
             if self._filled[index]:
                 edge_only = not (region & self._core(self._grid.at(index).write)).size
-                parts.append(Runs.unpacked(self._shelf.get(2 * index + edge_only)).cut_to(region))
+                parts.append(Runs(*self._shelf.get(2 * index + edge_only)).cut_to(region))
         runs = Runs.joined(parts)
         return runs if outside else runs.where(runs.ids != OUTSIDE)
 

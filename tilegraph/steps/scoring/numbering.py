@@ -77,7 +77,7 @@ def number_nuclei(
 def _survey(marked: Shelf, tile: Tile, objects: Objects) -> np.ndarray:
     """Shelve the objects' runs; returns their sums, as `Rows.shapes` has them from Y on."""
     runs = Runs.in_tile(objects.runs, objects.labels, tile.write)
-    marked.put(tile.index, runs.packed())
+    marked.put(tile.index, runs.arrays())
     planes = runs.places[0].astype(np.int64) * lengths_of(objects.runs)
     flattened = replace(objects, runs=runs.places[1:].T)
     sum_z = sums_by_label(objects.labels, objects.count, [planes])
@@ -118,7 +118,7 @@ class _Shelver:
         _, y, x = np.unravel_index(table[owned, FIRST], self.numbered.ids.shape)
         pieces = self.pieces.under(tile.write, y, x)
         self.numbered.shapes.put(tile.index, (ids[owned], table[owned], pieces))
-        marked = Runs.unpacked(self.marked.get(tile.index))
+        marked = Runs(*self.marked.get(tile.index))
         objects = marked.ids - 1
         runs = Runs(marked.places, np.where(ids > 0, ids, OUTSIDE)[objects])
         return self.numbered.ids.put(tile, runs.where(self.counts.is_nucleus(table)[objects]))
