@@ -54,7 +54,7 @@ def basins(
     than `limit` is left out. The mark comes from the peak's place in the image, of which `origin`
     is the plane's, so peaks under 255 pixels apart differ. Reach: `limit + merge`.
     """
-    height, width = shape
+    height = shape[0]
     ways = np.empty(shape, np.uint8)  # on the runs: the pixel uphill, of those within `merge`
     halo = margin + merge
     for top in range(0, height, _BAND):
@@ -66,10 +66,9 @@ def basins(
             near = runs[first:stop] - np.array([rows.start, 0, 0], np.int32)
             own_runs = near[own - first : own_stop - first]
             _point_uphill(landscape(rows, near), own_runs, merge, ways[rows])
-    offsets = np.arange(-merge, merge + 1)
-    strides = (offsets[:, None] * width + offsets).ravel()
+    moves = np.mgrid[-merge : merge + 1, -merge : merge + 1].reshape(2, -1)
     marks = np.zeros(shape, np.uint16)
-    _climb(runs, ways.reshape(-1), strides, limit // merge, limit, origin, marks)
+    _climb(runs, ways.reshape(-1), moves, limit // merge, limit, origin, marks)
     return marks
 
 
@@ -134,7 +133,7 @@ def _highest(height: np.ndarray, y: int, x: int, radius: int, side: int) -> int:
 def _climb(
     runs: np.ndarray,
     ways: np.ndarray,
-    strides: np.ndarray,
+    moves: np.ndarray,
     sure_steps: int,
     limit: int,
     origin: tuple[int, int],
@@ -142,10 +141,11 @@ def _climb(
 ) -> None:
     """Most pixels are on their peak after `sure_steps`, which cannot pass the limit.
 
-    Pixels go by their place in the flattened plane, where each way has one of the `strides`.
+    Pixels go by their place in the flattened plane. `moves` are each way's rows and columns.
     """
     top, left = origin
     columns = marks.shape[1]
+    strides = moves[0] * columns + moves[1]
     flat = marks.reshape(-1)
     places = np.empty((runs[:, 2] - runs[:, 1]).sum(), np.uint64)
     count = 0
@@ -162,10 +162,17 @@ def _climb(
         group = places[start : start + _GROUP]
         _walk(group, ways, strides, sure_steps, ends)
         for n in range(len(group)):
-            if strides[ways[ends[n]]]:
-                flat[group[n]] = _mark_within(np.int64(group[n]), ways, strides, limit, marks)
-            else:
-                flat[group[n]] = flat[ends[n]]
+            end = ends[n]
+            if strides[ways[end]]:  # it is followed again, with an eye on the limit
+                end = group[n]
+                down = right = 0
+                while strides[ways[end]] and max(abs(down), abs(right)) <= limit:
+                    down += moves[0, ways[end]]
+                    right += moves[1, ways[end]]
+                    end += np.uint64(strides[ways[end]])
+                if max(abs(down), abs(right)) > limit:
+                    continue
+            flat[group[n]] = flat[end]
 
 
 @inline
@@ -185,18 +192,3 @@ def _walk(
             moving[still] = n
             still += np.uint32(stride != 0)  # a branch could not be predicted
         count = np.int64(still)
-
-
-@kernel
-def _mark_within(
-    place: int, ways: np.ndarray, strides: np.ndarray, limit: int, marks: np.ndarray
-) -> int:
-    """The mark of the peak above a pixel, or 0 if the way there leads further than `limit`."""
-    y, x = divmod(place, marks.shape[1])
-    while True:
-        v, u = divmod(place, marks.shape[1])
-        if max(abs(v - y), abs(u - x)) > limit:
-            return 0
-        if not strides[ways[place]]:
-            return marks[v, u]
-        place += strides[ways[place]]
