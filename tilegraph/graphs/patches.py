@@ -54,13 +54,11 @@ class PatchWeights:
         width, settings = planes.shape[3], self.settings(len(block))
         for k, (step, y, x) in enumerate(self.offsets):
             for d in range(len(planes) - step):
-                span = 0, rows.shape[2]
                 pair_weights(
                     rows[d],
                     rows[d + step],
                     y * width + x,
                     width,
-                    span,
                     settings,
                     self.priors[k],
                     work,
@@ -117,21 +115,16 @@ def pair_weights(
     there: np.ndarray,
     shift: int,
     width: int,
-    span: tuple[int, int],
     settings: np.ndarray,
     prior: Single,
     work: np.ndarray,
 ) -> None:
-    """The weights from pixels i of one padded plane to i + shift of another, for i in `span`.
+    """The weights from pixels i of one padded plane to i + shift of another.
 
     Planes are (channel, pixel), their rows run together. The result is left in `work[0]`.
     """
     radius, missing, gain, offset = int(settings[0]), settings[1], settings[2], settings[3]
-    corner, size = radius * (width + 1), here.shape[1]
-    start, stop = (
-        max(span[0] - 2 * corner, -shift, 0),
-        min(span[1] + 2 * corner, size - shift, size),
-    )
+    start, stop = max(-shift, 0), here.shape[1] - max(shift, 0)
     terms, spare = work[0, start:stop], work[1, start:stop]
     known, also = here[-1, start:], there[-1, start + shift :]
     if len(here) == 4:  # colour, in one pass

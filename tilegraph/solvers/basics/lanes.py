@@ -4,17 +4,29 @@ numba vectorises long loops only, and a patch's rows are short. LLVM cuts these 
 processor, and no sum is reordered. Arrays are C-contiguous float32, indexed flat and unchecked.
 """
 
+import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from tilegraph.solvers.basics.multiply_add import multiply_add
 
 SIDE = 8
 AREA = SIDE * SIDE
+LINE = 16  # values in a cache line
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """A float32 array that starts on a cache line, so that a vector need not straddle two."""
+    size = math.prod(shape)
+    room = np.zeros(size + LINE, np.float32)
+    start = -room.ctypes.data // room.itemsize % LINE
+    return room[start : start + size].reshape(shape)
 
 
 class Lanes(types.Type):
@@ -92,6 +104,20 @@ def store(typing: Any, array: Any, at: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, at: Any) -> Any:
+    """Start to bring the line that holds `at` into the cache. It may lie outside the array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (place,) = _places(context, builder, signature, args, 1, 1)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, word(0), word(3), word(1)])  # to read, soon, data
+
+    return types.void(array, at), build
+
+
+@intrinsic
 def load_patch(typing: Any, array: Any, at: Any, stride: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         places = _places(context, builder, signature, args, SIDE, SIDE)
@@ -165,6 +191,44 @@ def exceeds(typing: Any, value: Any, limit: Any) -> Any:
         return builder.uitofp(builder.fcmp_ordered(">", args[0], limits), args[0].type)
 
     return value(value, limit), build
+
+
+@intrinsic(prefer_literal=True)
+def repeated(typing: Any, number: Any, count: Any) -> Any:
+    """A number in each of `count`, a constant, lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread(context, builder, args[0], number, count.literal_value)
+
+    if isinstance(count, types.IntegerLiteral):
+        return Lanes(count.literal_value)(number, count), build
+    return None
+
+
+@intrinsic
+def if_positive(typing: Any, test: Any, value: Any, otherwise: Any) -> Any:
+    """`value` where `test` is above 0, else `otherwise`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        others = _spread(context, builder, args[2], otherwise, test.count)
+        positive = builder.fcmp_ordered(">", args[0], _vector(test.count)(None))
+        return builder.select(positive, args[1], others)
+
+    return value(test, value, otherwise), build
+
+
+@intrinsic
+def clipped(typing: Any, value: Any, low: Any, high: Any) -> Any:
+    """Between two numbers. NaN stays NaN."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = args[0]
+        for beyond, limit, kind in zip("><", args[1:], (low, high), strict=True):
+            limits = _spread(context, builder, limit, kind, value.count)
+            result = builder.select(builder.fcmp_ordered(beyond, limits, result), limits, result)
+        return result
+
+    return value(value, low, high), build
 
 
 @intrinsic

@@ -1,0 +1,180 @@
+"""Weighted means over a window, in pieces that stay in the cache.
+
+Each weight is computed once and serves both ends of its edge, within a plane or between two. A
+pixel's terms are added in the order of the planes and then of the offsets, wherever its piece lies.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tilegraph.graphs.patches import PatchWeights
+from tilegraph.jit import kernel
+from tilegraph.region import Region
+from tilegraph.solvers.basics.lanes import aligned_zeros
+from tilegraph.solvers.smoothing.nonlocal_means.strips import (
+    Strips,
+    columns,
+    find_gaps,
+    fold,
+    unfold_means,
+)
+from tilegraph.solvers.smoothing.nonlocal_means.sums import add_both_ends, add_one_end
+from tilegraph.solvers.smoothing.nonlocal_means.weights import (
+    Taps,
+    compare_row,
+    extend_weights,
+    mark_missing,
+    weigh_rows,
+)
+
+_TALLEST = 192  # rows of a piece; its planes and their sums stay in the last cache
+_BAND = 6  # rows that are weighed at once, at least; they stay in the second cache
+
+
+def nonlocal_means(
+    block: np.ndarray,
+    weights: PatchWeights,
+    own: float,
+    wanted: Region,
+    known: np.ndarray | None = None,
+) -> np.ndarray:
+    """(own f(u) + sum_v w f(v)) / (own + sum_v w), over the region `wanted` of a finite block."""
+    out = np.empty((len(block), *wanted.shape), np.float32)
+    if not out.size:
+        return out
+    (first, top, left), (_, height, width) = wanted.start, wanted.shape
+    tall = math.ceil(height / math.ceil(height / _TALLEST))
+    pieces = columns(weights, width)
+    largest = Strips.of(weights, len(block), tall, max(length for _, length in pieces))
+    means = _Means(block, known, weights, own, largest)
+    for y, (xs, length) in itertools.product(range(0, height, tall), pieces):
+        strips = largest._replace(
+            height=min(tall, height - y), width=xs.stop - xs.start, length=length
+        )
+        means.fill(out[:, :, y : y + tall, xs], (first, top + y, left + xs.start), strips)
+    return out
+
+
+class _Plane(NamedTuple):
+    values: np.ndarray  # folded
+    sums: np.ndarray  # folded; the last channel adds up the weights
+    gaps: np.ndarray  # for each row: whether a pixel of it is missing
+
+
+class _Means:
+    """Holds as many folded planes as an edge spans, and moves them through the block."""
+
+    def __init__(
+        self,
+        block: np.ndarray,
+        known: np.ndarray | None,
+        weights: PatchWeights,
+        own: float,
+        strips: Strips,
+    ) -> None:
+        self._block = np.ascontiguousarray(block, np.float32)
+        self._known = np.ones((1, *block.shape[2:]), bool) if known is None else known
+        self._own = np.float32(own)
+        self._patches = weights.settings(len(block)), tuple(range(weights.patch))
+        self._rows = _rows_of_window(weights)
+        rows = strips.size // strips.pitch
+        folded = aligned_zeros(weights.reach[0] + 1, 2, len(block) + 1, rows, strips.pitch)
+        self._planes = [_Plane(values, sums, np.zeros(rows, bool)) for values, sums in folded]
+        most = max((len(priors) for *_, priors in self._rows), default=0)
+        lead = weights.patch - 1
+        self._work = (
+            aligned_zeros(most, _power_of_two(_BAND + lead + weights.reach[1]), strips.pitch),
+            aligned_zeros(most, _power_of_two(lead), strips.pitch),
+            aligned_zeros(strips.pitch),
+        )
+
+    def fill(self, out: np.ndarray, corner: tuple[int, int, int], strips: Strips) -> None:
+        """`out` is (channel, depth, y, x), and starts at `corner` of the block."""
+        first, top, left = corner
+        wanted = range(first, first + out.shape[1])
+        reach, depth = len(self._planes) - 1, self._block.shape[1]
+        start = max(first - reach, 0)
+        for d in range(start, min(start + reach, depth)):
+            self._load(d, top, left, strips)
+        for d in range(start, wanted.stop):
+            if d + reach < depth:
+                self._load(d + reach, top, left, strips)
+            here = self._plane(d)
+            for step, down, across, priors in self._rows:
+                ends = d in wanted, d + step in wanted
+                if d + step < depth and any(ends):
+                    edges = step, down, across, priors
+                    there = self._plane(d + step)
+                    _add_edges(here, there, ends, edges, strips, self._patches, self._work)
+            if d in wanted:
+                unfold_means(here.sums, here.values, strips, out[:, d - first])
+
+    def _plane(self, d: int) -> _Plane:
+        return self._planes[d % len(self._planes)]
+
+    def _load(self, d: int, top: int, left: int, strips: Strips) -> None:
+        values, sums, gaps = self._plane(d)
+        known = self._known[d % len(self._known)]
+        for source, folded in zip([*self._block[:, d], known], values, strict=True):
+            fold(source, top, left, strips, folded)
+        np.multiply(values, self._own, out=sums)
+        find_gaps(values[-1], strips, gaps)
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << max(least - 1, 0).bit_length()
+
+
+def _rows_of_window(weights: PatchWeights) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
+    """Each run of offsets that differ only along x: their depth and y, each x, and each prior."""
+    offsets = np.asarray(weights.offsets, np.int64)
+    cuts = 1 + np.flatnonzero(np.diff(offsets[:, :2], axis=0).any(1))
+    runs = zip(np.split(offsets, cuts), np.split(weights.priors, cuts), strict=True)
+    return [(*run[0, :2].tolist(), run[:, 2].copy(), priors) for run, priors in runs if len(run)]
+
+
+@kernel
+def _add_edges(
+    here: _Plane,
+    there: _Plane,
+    ends: tuple[bool, bool],
+    edges: tuple[int, int, np.ndarray, np.ndarray],
+    strips: Strips,
+    patches: tuple[np.ndarray, Taps],
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> None:
+    """Add one row of the window to the sums of the two planes, or of those that `ends` marks."""
+    (step, down, across, priors), (rings, verdicts, line) = edges, work
+    settings, taps = patches
+    f, g = here.values, there.values
+    top, bottom = strips.above, strips.above + strips.height
+    first, last = top - max(down, 0), bottom - min(down, 0)
+    lead = strips.patch - 1  # a weight looks this many pixels each way
+    band = rings.shape[1] - lead - (down if step == 0 else 0)
+    missing, unmoved = settings[1], np.zeros_like(across)
+    compared = first - lead
+    for start in range(first - lead, last, band):
+        stop = min(start + band, last)
+        for y in range(compared, stop + lead):
+            compare_row(f, g, y, down, across, strips, rings)
+            if here.gaps[y]:
+                mark_missing(f, y, unmoved, strips, lead, missing, rings, y)
+            if there.gaps[y + down]:
+                mark_missing(g, y + down, across, strips, lead, missing, rings, y)
+        compared = stop + lead
+        weigh_rows(rings, (first, start, stop), strips, taps, settings, priors, verdicts, line)
+        for y in range(max(start, first), stop):
+            if here.gaps[y]:
+                mark_missing(f, y, unmoved, strips, np.intp(0), np.float32(0), rings, y)
+            if there.gaps[y + down]:
+                mark_missing(g, y + down, across, strips, np.intp(0), np.float32(0), rings, y)
+            extend_weights(rings, y, across, strips)
+            if step == 0 and y >= top:
+                add_both_ends(f, rings, y, down, across, strips, here.sums)
+            if step and ends[0] and top <= y < bottom:
+                add_one_end(g, rings, y, down, across, 1, strips, here.sums)
+            if step and ends[1] and top <= y + down < bottom:
+                add_one_end(f, rings, y, down, across, -1, strips, there.sums)
