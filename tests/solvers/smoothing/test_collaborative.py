@@ -16,7 +16,9 @@ from tilegraph.solvers.smoothing.collaborative.denoiser import (
     collaborative_bytes,
     collaborative_halo,
 )
-from tilegraph.solvers.smoothing.collaborative.groups import RADIUS, SPAN, find_groups
+from tilegraph.solvers.smoothing.collaborative.direct import find_groups
+from tilegraph.solvers.smoothing.collaborative.patches import RADIUS, SPAN
+from tilegraph.solvers.smoothing.collaborative.search import nearest_patches
 
 
 def noise(shape, sigma=20):
@@ -76,7 +78,8 @@ def one_pass(noisy, guide, basis, most, reach):
 
 @pytest.mark.filterwarnings("ignore:Level value")
 @pytest.mark.parametrize("shape", [(3, 1, 27, 45), (2, 4, 13, 14), (1, 1, 9, 12)])
-def test_agrees_with_brute_force(shape):
+@pytest.mark.parametrize("direct", [False, True])
+def test_agrees_with_brute_force(shape, direct):
     noisy = photo(*shape[1:])[: shape[0]] + noise(shape)
     colours, cosines = (dct(np.eye(n), axis=0, norm="ortho") for n in (shape[0], 8))
     wavelets = np.vstack(pywt.wavedec(np.eye(8), "bior1.5", "periodization", level=3, axis=0))
@@ -84,7 +87,9 @@ def test_agrees_with_brute_force(shape):
     mixed = np.tensordot(colours, noisy / 20.0, 1)
     guide = one_pass(mixed, None, wavelets, 16, 1)
     expected = 20 * np.tensordot(colours.T, one_pass(mixed, guide, cosines, 32, 1), 1)
-    np.testing.assert_allclose(collaborative(noisy, 20, frames=3), expected, atol=2e-3)
+    np.testing.assert_allclose(
+        collaborative(noisy, 20, frames=3, direct=direct), expected, atol=2e-3
+    )
 
 
 def test_ties_go_to_the_first_in_the_image():
@@ -95,6 +100,21 @@ def test_ties_go_to_the_first_in_the_image():
     for x in xs:
         expected = np.ravel_multi_index(nearest(plane, (2, 20, x), 1, 16).T, plane.shape)
         np.testing.assert_array_equal(members[x, : counts[x]], expected)
+
+
+@pytest.mark.parametrize("levels", [1, 2, 200], ids=["flat", "many ties", "few ties"])
+@pytest.mark.parametrize(("reach", "most"), [(0, 32), (2, 16)])
+def test_shared_distances_find_the_nearest_patches(levels, reach, most):
+    """Whole numbers, so that the distances are exact in any order. The last patches are off the step."""
+    plane = np.random.default_rng(0).integers(levels, size=(4, 81, 42)).astype(np.float32)
+    places = [np.array([0, 3]), np.array([*range(0, 73, 4), 73]), np.array([0, 4, 8, 32, 34])]
+    members, counts = nearest_patches(plane, places, reach, most)
+    assert (counts == most).all()
+    for index in np.ndindex(counts.shape):
+        d, y, x = corner = tuple(axis[n] for axis, n in zip(places, index, strict=True))
+        found = np.transpose(np.unravel_index(members[index], (5, SPAN, SPAN)))
+        found += max(d - reach, 0), y - RADIUS, x - RADIUS
+        np.testing.assert_array_equal(found, nearest(plane, corner, reach, most))
 
 
 @pytest.mark.parametrize(

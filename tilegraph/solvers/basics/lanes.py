@@ -1,7 +1,8 @@
 """Short float32 vectors for kernels, held in registers. An 8 x 8 patch is one vector of 64.
 
-numba vectorises long loops only, and a patch's rows are short. LLVM cuts these vectors to fit any
-processor, and no sum is reordered. Arrays are C-contiguous float32, indexed flat and unchecked.
+numba vectorises only long inner loops, and keeps no sums in registers across them. LLVM cuts these
+vectors to fit any processor, and no sum is reordered. Arrays are C-contiguous float32, indexed flat
+and unchecked.
 """
 
 import math
@@ -19,6 +20,7 @@ from tilegraph.solvers.basics.multiply_add import multiply_add
 SIDE = 8
 AREA = SIDE * SIDE
 LINE = 16  # values in a cache line
+Vector = Any  # what a kernel holds `Lanes` in
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
@@ -55,7 +57,13 @@ def _row(builder: Any, patch: Any, row: int) -> Any:
     return _pick(builder, patch, range(row * SIDE, (row + 1) * SIDE))
 
 
-def _joined(builder: Any, parts: list[Any]) -> Any:
+def rows_of(builder: Any, patch: Any) -> list[Any]:
+    """For an intrinsic: the code that cuts a patch into its rows."""
+    return [_row(builder, patch, row) for row in range(SIDE)]
+
+
+def joined(builder: Any, parts: list[Any]) -> Any:
+    """For an intrinsic: the code that puts vectors end to end."""
     while len(parts) > 1:
         pairs = zip(parts[::2], parts[1::2], strict=True)
         parts = [_pick(builder, a, range(2 * a.type.count), b) for a, b in pairs]
@@ -121,18 +129,9 @@ def prefetch(typing: Any, array: Any, at: Any) -> Any:
 def load_patch(typing: Any, array: Any, at: Any, stride: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         places = _places(context, builder, signature, args, SIDE, SIDE)
-        return _joined(builder, [builder.load(place, align=4) for place in places])
+        return joined(builder, [builder.load(place, align=4) for place in places])
 
     return Lanes(AREA)(array, at, stride), build
-
-
-@intrinsic
-def store_patch(typing: Any, array: Any, at: Any, stride: Any, patch: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        for row, place in enumerate(_places(context, builder, signature, args, SIDE, SIDE)):
-            builder.store(_row(builder, args[3], row), place, align=4)
-
-    return types.void(array, at, stride, patch), build
 
 
 @intrinsic
@@ -153,7 +152,7 @@ def product(typing: Any, array: Any, at: Any, stride: Any, right: Any) -> Any:
     """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rights = [_row(builder, args[3], k) for k in range(SIDE)]
+        rights = rows_of(builder, args[3])
         rows = []
         for place in _places(context, builder, signature, args, SIDE, SIDE):
             numbers = builder.bitcast(place, ir.FloatType().as_pointer())
@@ -166,9 +165,24 @@ def product(typing: Any, array: Any, at: Any, stride: Any, right: Any) -> Any:
                 else:
                     row = builder.fmul(factor, rights[k])
             rows.append(row)
-        return _joined(builder, rows)
+        return joined(builder, rows)
 
     return right(array, at, stride, right), build
+
+
+@intrinsic
+def transposed(typing: Any, patch: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = rows_of(builder, args[0])
+        for gap in (1, 2, 4):  # swap the blocks of this size that lie off the diagonal
+            upper = [lane + (SIDE - gap if lane & gap else 0) for lane in range(SIDE)]
+            lower = [lane + gap for lane in upper]
+            for k in (k for k in range(SIDE) if not k & gap):
+                a, b = rows[k], rows[k + gap]
+                rows[k], rows[k + gap] = _pick(builder, a, upper, b), _pick(builder, a, lower, b)
+        return joined(builder, rows)
+
+    return patch(patch), build
 
 
 @intrinsic
@@ -229,6 +243,18 @@ def clipped(typing: Any, value: Any, low: Any, high: Any) -> Any:
         return result
 
     return value(value, low, high), build
+
+
+@intrinsic
+def root(typing: Any, value: Any) -> Any:
+    """The square root, correctly rounded."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        name = f"llvm.sqrt.v{value.count}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return value(value), build
 
 
 @intrinsic

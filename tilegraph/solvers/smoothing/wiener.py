@@ -13,18 +13,24 @@ from tilegraph.solvers.basics.lanes import (
     AREA,
     SIDE,
     add_patch,
+    aligned_zeros,
     load,
-    load_patch,
     plus_square,
-    product,
     store,
-    store_patch,
     total,
 )
-from tilegraph.solvers.smoothing.collaborative.patches import corners, tables
+from tilegraph.solvers.smoothing.collaborative.patches import TAPER, corners
+from tilegraph.solvers.smoothing.collaborative.strips import (
+    WINDOW,
+    backward,
+    close_strip,
+    forward,
+    open_strip,
+)
 
 WIENER_REACH = SIDE - 1
 _STEP = 3  # pixels between patches; 2 takes twice as long, and gains 0.04 dB
+_BATCH = 16  # patches that go through each stage together, so that none waits for the last
 
 
 def wiener(
@@ -41,82 +47,73 @@ def wiener(
     `variances` is (channel, 64), for the cosines of a patch. Patches lie on a lattice fixed in
     `bounds`, so the result is the whole image's if the blocks reach `WIENER_REACH` past `write`.
     """
-    sharpness = np.ascontiguousarray(variances**-0.5, np.float32)
+    # As a strip holds them: by the frequency along x, then that along y.
+    sharpness = variances.reshape(-1, SIDE, SIDE).swapaxes(1, 2).reshape(-1, AREA) ** -0.5
+    sharpness = np.ascontiguousarray(sharpness, np.float32)
     sharpness[:, 0] = 0  # marks the mean
     planes, ys, xs = corners(write, held, bounds, (0, 0, 0), _STEP)
     _, height, width = held.shape
     wanted = write.within(held)[1:]
     result = np.empty((len(noisy), *write.shape), np.float32)
-    # The noisy plane, the guide, the sums and the weights, a whole number of patches wide.
-    work = np.zeros((4, height, width + -width % SIDE), np.float32)
+    sums = np.empty((2, height, width), np.float32)  # of the estimates, and of their weights
+    strips = aligned_zeros(3, width, SIDE)  # noisy, the guide's, and the estimates
     for channel in range(len(noisy)):
         for index, plane in enumerate(planes):
-            work[0, :, :width] = noisy[channel, plane]
-            work[1, :, :width] = guide[channel, plane]
-            work[2:] = 0
-            _filter(work, ys, xs, sharpness[channel], tables(wavelet=False))
-            np.divide(work[2][wanted], work[3][wanted], out=result[channel, index])
+            sums.fill(0)
+            given = (np.ascontiguousarray(block[channel, plane]) for block in (noisy, guide))
+            _filter(*given, ys, xs, sharpness[channel], strips, sums)
+            np.divide(sums[0][wanted], sums[1][wanted], out=result[channel, index])
     return result
 
 
 @kernel
 def _filter(
-    work: np.ndarray, ys: np.ndarray, xs: np.ndarray, sharpness: np.ndarray, transforms: np.ndarray
+    noisy: np.ndarray,
+    guide: np.ndarray,
+    ys: np.ndarray,
+    xs: np.ndarray,
+    sharpness: np.ndarray,
+    strips: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """Patches in one row share their columns, so those are transformed once for the whole strip."""
-    noisy, guide, sums, weights = work[0], work[1], work[2], work[3]
-    width = work.shape[2]
-    strips = np.empty((3, SIDE, width), np.float32)
-    noisy_strip, guide_strip, estimates = strips[0], strips[1], strips[2]
+    """Add the patches' estimates and their weights to `sums`, in raster order."""
+    width, each, wavelet = noisy.shape[1], strips.size // 3, np.bool_(False)
     shares = np.empty(width, np.float32)
-    taper = np.sqrt(np.diag(transforms[4]))
-    back = np.ascontiguousarray(transforms[2] * taper.reshape(SIDE, 1))
     for y in ys:
-        for x in range(0, width, SIDE):
-            at = y * width + x
-            store_patch(
-                noisy_strip, x, width, product(transforms, 0, SIDE, load_patch(noisy, at, width))
-            )
-            store_patch(
-                guide_strip, x, width, product(transforms, 0, SIDE, load_patch(guide, at, width))
-            )
-        estimates[:] = 0
+        open_strip(noisy, y * width, wavelet, strips, np.intp(0))
+        open_strip(guide, y * width, wavelet, strips, each)
         shares[:] = 0
-        _shrink_strip(strips, xs, sharpness, transforms, taper, shares)
-        for x in range(0, width, SIDE):
-            add_patch(
-                sums, y * width + x, width, product(back, 0, SIDE, load_patch(estimates, x, width))
-            )
+        _shrink_strip(strips, xs, sharpness, shares)
+        close_strip(strips, 2 * each, wavelet, sums, y * width)
         for row in range(SIDE):
-            line, weight = weights[y + row], taper[row]
+            line, weight = sums[1, y + row], TAPER[row]
             for x in range(width):
                 line[x] += weight * shares[x]
 
 
 @kernel
 def _shrink_strip(
-    strips: np.ndarray,
-    xs: np.ndarray,
-    sharpness: np.ndarray,
-    transforms: np.ndarray,
-    taper: np.ndarray,
-    shares: np.ndarray,
+    strips: np.ndarray, xs: np.ndarray, sharpness: np.ndarray, shares: np.ndarray
 ) -> None:
     """Add each patch's estimate to the third strip, and its weight to `shares`, from left to right."""
-    noisy, guide, estimates = strips[0], strips[1], strips[2]
-    width = strips.shape[2]
+    each = strips.size // 3
     shrunk = (sharpness > 0).astype(np.float32)
-    back = np.ascontiguousarray(transforms[3] * taper)
-    spectra, counts = np.empty((len(xs), AREA), np.float32), np.empty(len(xs), np.float32)
-    for k, x in enumerate(xs):
-        pilot = product(guide, x, width, load(transforms, AREA, AREA)) * load(sharpness, 0, AREA)
-        gain = 1 - load(shrunk, 0, AREA) / plus_square(1, pilot)
-        # A patch that keeps fewer cosines keeps less noise, and counts for more.
-        counts[k] = np.float32(1) / total(gain * gain)
-        store(spectra, k * AREA, gain * counts[k])
-    for k, x in enumerate(xs):
-        values = product(noisy, x, width, load(transforms, AREA, AREA))
-        store(spectra, k * AREA, values * load(spectra, k * AREA, AREA))
-    for k, x in enumerate(xs):
-        add_patch(estimates, x, width, product(spectra, k * AREA, SIDE, load(back, 0, AREA)))
-        store(shares, x, load(shares, x, SIDE) + load(taper, 0, SIDE) * counts[k])
+    gains, weights = np.empty((_BATCH, AREA), np.float32), np.empty(_BATCH, np.float32)
+    for start in range(0, len(xs), _BATCH):
+        count = min(_BATCH, len(xs) - start)
+        for k in range(count):
+            pilot = forward(load(strips, each + xs[start + k] * SIDE, AREA), False)
+            power = plus_square(1, pilot * load(sharpness, 0, AREA))
+            store(gains, k * AREA, 1 - load(shrunk, 0, AREA) / power)
+        for k in range(count):
+            # A patch that keeps fewer cosines keeps less noise, and counts for more.
+            gain = load(gains, k * AREA, AREA)
+            weights[k] = np.float32(1) / total(gain * gain)
+        for k in range(count):
+            values = forward(load(strips, xs[start + k] * SIDE, AREA), False)
+            store(gains, k * AREA, values * load(gains, k * AREA, AREA) * weights[k])
+        for k in range(count):
+            x = xs[start + k]
+            patch = backward(load(gains, k * AREA, AREA), False) * load(WINDOW, 0, AREA)
+            add_patch(strips, 2 * each + x * SIDE, SIDE, patch)
+            store(shares, x, load(shares, x, SIDE) + load(TAPER, 0, SIDE) * weights[k])

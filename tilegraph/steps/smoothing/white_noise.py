@@ -34,7 +34,7 @@ def denoise_white(context: Context, params: DenoiseParams, levels: Levels) -> Im
 
         return denoise_wavelet(context, levels.spectral_noise(meta), params.select)
     if params.method == "collaborative":
-        return _collaborative(context, levels.spectral_noise(meta), params.depth(meta))
+        return _collaborative(context, levels.spectral_noise(meta), params)
     smoother = _smoother(meta, params, levels)
     context.summary["lam"] = params.file_lam(smoother.model, _unit(meta, levels))
     return smoother.run(context)
@@ -53,8 +53,9 @@ def white_needs(meta: Meta, params: DenoiseParams) -> Needs:
     return _smoother(meta, params, Levels(ones, ones, ones)).needs(meta)
 
 
-def _collaborative(context: Context, sigma: np.ndarray, frames: int) -> Image:
-    colour = is_colour(context.meta)
+def _collaborative(context: Context, sigma: np.ndarray, params: DenoiseParams) -> Image:
+    colour, frames = is_colour(context.meta), params.depth(context.meta)
+    direct = params.iterations is not None  # which, with --sigma, asks for the pixels of 0.1.0
 
     def solve(tile: Tile, block: np.ndarray) -> np.ndarray:
         return collaborative(
@@ -65,6 +66,7 @@ def _collaborative(context: Context, sigma: np.ndarray, frames: int) -> Image:
             origin=tile.read.start,
             bounds=tile.bounds,
             write=tile.write,
+            direct=direct,
         )
 
     return context.filter(solve, collaborative_halo(frames))

@@ -16,13 +16,10 @@ from tilegraph.region import Region, Triple, triple
 from tilegraph.solvers.basics.colour import mix
 from tilegraph.solvers.basics.filters import cosines
 from tilegraph.solvers.basics.lanes import AREA, SIDE
-from tilegraph.solvers.smoothing.collaborative.groups import (
-    RADIUS,
-    SPAN,
-    find_groups,
-    shrink_groups,
-)
-from tilegraph.solvers.smoothing.collaborative.patches import corners, tables
+from tilegraph.solvers.smoothing.collaborative.direct import direct_pass
+from tilegraph.solvers.smoothing.collaborative.patches import RADIUS, corners, tables
+from tilegraph.solvers.smoothing.collaborative.search import nearest_patches
+from tilegraph.solvers.smoothing.collaborative.shrinkage import Shrinker
 from tilegraph.solvers.smoothing.gaps import FILL_REACH, filled
 
 _STEP = 4  # between the patches that get a group
@@ -37,7 +34,7 @@ def collaborative_halo(frames: int = 5) -> Triple:
 
 def collaborative_bytes(channels: int) -> int:
     """The peak memory for each pixel of the block, beside the block itself."""
-    return 21 * channels + 10
+    return 18 * channels + 24
 
 
 def _reach(frames: int) -> Triple:
@@ -54,13 +51,15 @@ def collaborative(
     origin: Triple = (0, 0, 0),
     bounds: Region | None = None,
     write: Region | None = None,
+    direct: bool = False,
 ) -> np.ndarray:
     """Denoise (channel, depth, y, x), and return the region `write` of it as float32.
 
     `sigma` is the deviation of white noise in the block's units: one value, or one a channel.
     A channel without noise, and any value that is not finite, comes back as it is. `frames` is
     the odd number of planes that the search spans. With `opponent`, `sigma` is that of the
-    channels' sum and differences, not of each.
+    channels' sum and differences, not of each. `direct` takes about three times as long, and rounds as
+    release 0.1.0 did.
 
     For a part of an image, give the block's `origin` and the image's `bounds`. The result is then
     the whole image's, bit for bit, if the block holds `collaborative_halo` around `write`.
@@ -91,7 +90,8 @@ def collaborative(
         pixels = mix(turn, _widened(filled(pixels)))
         read = Region(read.start, triple(np.add(read.start, pixels.shape[1:])))
         bounds = Region(bounds.start, triple(np.maximum(bounds.stop, read.stop)))
-        pixels = Passes(white, white, frames)(pixels, held=read, bounds=bounds, write=write)
+        passes = Passes(white, white, frames, direct=direct)
+        pixels = passes(pixels, held=read, bounds=bounds, write=write)
         pixels = mix(np.linalg.inv(turn), pixels)
         pixels *= scale
     for channel, values in zip(noisy, pixels, strict=True):
@@ -115,6 +115,7 @@ class Passes:
     second: np.ndarray
     frames: int
     match_all: bool = False  # compare patches by the sum of the channels, not by the first
+    direct: bool = False  # share no work between patches
 
     def __call__(
         self, pixels: np.ndarray, *, held: Region, bounds: Region, write: Region
@@ -129,22 +130,23 @@ class Passes:
     def _filter(
         self, noisy: np.ndarray, guide: np.ndarray | None, places: list[np.ndarray]
     ) -> np.ndarray:
-        """One pass. Groups are added in the image's raster order, so every pixel's sum is fixed."""
-        planes, ys, xs = places
+        """One pass, over the patches at `places`."""
         if guide is None:
-            searched, guide, most, variances = noisy, noisy[:0], _FIRST, self.first
+            searched, guide, most, variances = noisy, noisy[:, :0], _FIRST, self.first
         else:
             searched, most, variances = guide, _SECOND, self.second
         # The passes use different bases, so that the second does not confirm the first's errors.
         # A spectrum is given in cosines, so noise that is not white keeps to them.
-        transforms = tables(wavelet=not guide.size and not np.ptp(variances, axis=1).any())
+        wavelet = not guide.size and not np.ptp(variances, axis=1).any()
         sharpness = np.ascontiguousarray(variances**-0.5, np.float32)
         matched = sum(searched[1:], searched[0]) if self.match_all else searched[0]
-        padded = np.pad(matched, [(0, 0), (0, 0), (RADIUS, SPAN - RADIUS)])
-        sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
-        members, counts = np.empty((len(xs), most), np.int64), np.empty(len(xs), np.int64)
-        for plane in planes:
-            for y in ys:
-                find_groups(padded, plane, y, xs, self.frames // 2, members, counts)
-                shrink_groups(noisy, guide, members, counts, transforms, sharpness, sums, weights)
-        return np.divide(sums, weights, out=sums, where=weights > 0)
+        reach = self.frames // 2
+        if self.direct:
+            transforms = tables(wavelet=wavelet)
+            return direct_pass(matched, noisy, guide, places, reach, most, transforms, sharpness)
+        groups = nearest_patches(matched, places, reach, most)
+        shrink = Shrinker(matched.shape, places, reach, groups, wavelet=wavelet)
+        result = np.zeros_like(noisy)
+        for channel, out in enumerate(result):
+            shrink(noisy[channel], guide[channel], sharpness[channel], out)
+        return result

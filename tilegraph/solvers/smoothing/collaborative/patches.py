@@ -1,14 +1,20 @@
-"""Where the patches of a block lie, and the transforms of a patch."""
+"""Where the patches of a block lie, and the transforms of a patch and of a group."""
 
 from functools import cache
 
 import numpy as np
 
+from tilegraph.jit import kernel
 from tilegraph.region import Region, Triple
 from tilegraph.solvers.basics.filters import cosines
-from tilegraph.solvers.basics.lanes import SIDE
+from tilegraph.solvers.basics.lanes import AREA, SIDE, load, store
 
+RADIUS = 15  # of the search, along y and x
+SPAN = 32  # the candidates in one row of the search are compared at once
+THRESHOLD = 2.7  # deviations
+_ROOT_HALF = 0.5**0.5
 _KAISER = 2.0  # the shape of the window that tapers a patch
+TAPER = np.kaiser(SIDE, _KAISER).astype(np.float32)
 
 
 def corners(
@@ -33,13 +39,13 @@ def corners(
 @cache
 def tables(*, wavelet: bool) -> np.ndarray:
     """Five patches: the transform of a column, its transpose, their inverses, and the window."""
-    basis = _wavelets() if wavelet else cosines(SIDE)
+    basis = wavelets() if wavelet else cosines(SIDE)
     inverse = np.linalg.inv(basis)
     window = np.kaiser(SIDE, _KAISER)
     return np.array([basis, basis.T, inverse, inverse.T, np.outer(window, window)], np.float32)
 
 
-def _wavelets() -> np.ndarray:
+def wavelets() -> np.ndarray:
     import pywt
 
     smooth = np.eye(SIDE)
@@ -49,3 +55,13 @@ def _wavelets() -> np.ndarray:
         details.insert(0, detail)
     basis = np.vstack([smooth, *details])
     return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
+@kernel
+def butterflies(spectra: np.ndarray, start: int, count: int, gap: int) -> None:
+    """One level of the Haar transform across a group, in place. It is its own inverse."""
+    for k in range(0, count, 2 * gap):
+        at, other = start + k * AREA, start + (k + gap) * AREA
+        a, b = load(spectra, at, AREA), load(spectra, other, AREA)
+        store(spectra, at, (a + b) * _ROOT_HALF)
+        store(spectra, other, (a - b) * _ROOT_HALF)

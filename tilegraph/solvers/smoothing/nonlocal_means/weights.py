@@ -5,12 +5,19 @@ the window: `down` rows, and each of `across` columns. Each has a ring of rows, 
 power of two. A row's squared differences are put there first, and its weights then replace them.
 """
 
-from typing import Any
-
 import numpy as np
 
 from tilegraph.jit import Single, inline, kernel
-from tilegraph.solvers.basics.lanes import LINE, clipped, if_positive, load, prefetch, store, total
+from tilegraph.solvers.basics.lanes import (
+    LINE,
+    Vector,
+    clipped,
+    if_positive,
+    load,
+    prefetch,
+    store,
+    total,
+)
 from tilegraph.solvers.smoothing.nonlocal_means.strips import RUN, STRIPS, Strips
 
 Taps = tuple[int, ...]  # as long as a patch is wide: a constant, so loops over a patch are unrolled
@@ -140,7 +147,7 @@ def extend_weights(rings: np.ndarray, y: int, across: np.ndarray, strips: Strips
 
 
 @inline
-def _decay(x: Any) -> Any:
+def _decay(x: Vector) -> Vector:
     """(1 - x)**64, which stands for exp(-64 x), with x held between 0 and 24 / 64."""
     y = clipped(1 - x, 40 / 64, 1)
     for _ in range(6):
@@ -149,7 +156,9 @@ def _decay(x: Any) -> Any:
 
 
 @inline
-def _sum_down(ring: np.ndarray, at: int, y: int, last: Any, strips: Strips, taps: Taps) -> Any:
+def _sum_down(
+    ring: np.ndarray, at: int, y: int, last: Vector, strips: Strips, taps: Taps
+) -> Vector:
     """Over a patch's rows from y on. All but the `last` are in the ring."""
     held = len(taps) - 1
     if held == 0:
@@ -163,12 +172,12 @@ def _sum_down(ring: np.ndarray, at: int, y: int, last: Any, strips: Strips, taps
 
 
 @inline
-def _held(ring: np.ndarray, at: int, y: int, strips: Strips) -> Any:
+def _held(ring: np.ndarray, at: int, y: int, strips: Strips) -> Vector:
     return load(ring, at + ring_row(ring, y, strips), RUN)
 
 
 @inline
-def _sum_along(line: np.ndarray, at: int, taps: Taps) -> Any:
+def _sum_along(line: np.ndarray, at: int, taps: Taps) -> Vector:
     """Over a patch's columns, the first of which is at `at`."""
     sums = load(line, at, RUN)
     for n in range(1, min(len(taps), 5)):

@@ -1,4 +1,7 @@
-"""The kernels of collaborative denoising: find a patch's nearest patches, and shrink them together.
+"""A pass of collaborative denoising in which each patch is compared and transformed on its own.
+
+`search` and `shrinkage` share that work between patches, which is quicker and rounds differently.
+This gives the bits of release 0.1.0, and the tests hold the others to it.
 
 A patch is named by the flat index of its corner.
 """
@@ -18,11 +21,29 @@ from tilegraph.solvers.basics.lanes import (
     store,
     total,
 )
+from tilegraph.solvers.smoothing.collaborative.patches import RADIUS, SPAN, THRESHOLD, butterflies
 
-RADIUS = 15  # of the search, along y and x
-SPAN = 32  # the candidates in one row of the search are compared at once
-THRESHOLD = 2.7  # deviations
-_ROOT_HALF = 0.5**0.5
+
+def direct_pass(
+    searched: np.ndarray,
+    noisy: np.ndarray,
+    guide: np.ndarray,
+    places: list[np.ndarray],
+    reach: int,
+    most: int,
+    tables: np.ndarray,
+    sharpness: np.ndarray,
+) -> np.ndarray:
+    """Groups of `most` patches are found in (depth, y, x) `searched`, and shrunk in each channel."""
+    planes, ys, xs = places
+    padded = np.pad(searched, [(0, 0), (0, 0), (RADIUS, SPAN - RADIUS)])
+    sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
+    members, counts = np.empty((len(xs), most), np.int64), np.empty(len(xs), np.int64)
+    for plane in planes:
+        for y in ys:
+            find_groups(padded, plane, y, xs, reach, members, counts)
+            shrink_groups(noisy, guide, members, counts, tables, sharpness, sums, weights)
+    return np.divide(sums, weights, out=sums, where=weights > 0)
 
 
 @kernel
@@ -81,15 +102,6 @@ def find_groups(
 
 
 @kernel
-def _butterflies(spectrum: np.ndarray, count: int, gap: int) -> None:
-    """One level of the Haar transform across a group, in place. It is its own inverse."""
-    for k in range(0, count, 2 * gap):
-        a, b = load(spectrum, k * AREA, AREA), load(spectrum, (k + gap) * AREA, AREA)
-        store(spectrum, k * AREA, (a + b) * _ROOT_HALF)
-        store(spectrum, (k + gap) * AREA, (a - b) * _ROOT_HALF)
-
-
-@kernel
 def _analyse(
     image: np.ndarray, start: int, group: np.ndarray, tables: np.ndarray, spectrum: np.ndarray
 ) -> None:
@@ -102,7 +114,7 @@ def _analyse(
         store(spectrum, k * AREA, product(spectrum, k * AREA, SIDE, right))
     gap = int(np.intp(1))
     while gap < len(group):
-        _butterflies(spectrum, len(group), gap)
+        butterflies(spectrum, np.intp(0), len(group), gap)
         gap *= 2
 
 
@@ -148,7 +160,7 @@ def shrink_groups(
             spectrum[0] = mean  # never shrunk, so that dark areas keep their level
             gap = count // 2
             while gap:
-                _butterflies(spectrum, count, gap)
+                butterflies(spectrum, np.intp(0), count, gap)
                 gap //= 2
             for k in range(count):
                 values = load(spectrum, k * AREA, AREA)
