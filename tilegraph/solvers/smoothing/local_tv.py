@@ -1,13 +1,15 @@
 """The fused kernel for the hottest case: isotropic p = 1 on the unweighted 4-grid of each plane."""
 
+import math
+
 import numpy as np
 
-from tilegraph.jit import Single, kernel
+from tilegraph.jit import Single, inline, kernel
 from tilegraph.region import Triple
+from tilegraph.solvers.basics.lanes import LINE, aligned_zeros, load, repeated, root, store
 
-_CACHE = 2_000_000  # bytes of rows that the iterations in flight may hold
-Rows = tuple[np.ndarray, ...]
-_ONE = np.float32(1)
+_CACHE = 3_000_000  # bytes of rows that the iterations in flight may hold
+_RING = 4  # rows that an iteration holds
 
 
 def local_tv_halo(iterations: int) -> Triple:
@@ -21,15 +23,19 @@ def local_tv(
     channels, (height, width) = len(f0), f0.shape[-2:]
     data = np.ascontiguousarray(f0, np.float32).reshape(channels, -1, height, width)
     f = data if start is None else np.ascontiguousarray(start, np.float32).reshape(data.shape)
-    pitch = (width + 17) // 16 * 16 | 16  # rows that fall on the same cache sets evict each other
-    together = max(1, _CACHE // (4 * pitch * (6 * channels + 4)))
+    # A line on each side; and an odd number, or rows fall on the same cache sets.
+    pitch = (math.ceil(width / LINE) + 2 | 1) * LINE
+    most = max(1, _CACHE // (4 * pitch * ((_RING + 2) * channels + _RING)))
+    passes = math.ceil(iterations / most)
     out = np.empty_like(f) if iterations else f.copy()
-    for done in range(0, iterations, together):
-        count = min(together, iterations - done)
-        rows = np.zeros((count, 4, channels, pitch), np.float32)
-        inverse = np.zeros((count, 4, pitch), np.float32)
+    for number in range(passes):
+        count = (iterations + number) // passes
+        rows = aligned_zeros(count + 1, _RING, channels, pitch)
+        inverse = aligned_zeros(count, _RING, pitch)
+        given = aligned_zeros(2 * count + 1, channels, pitch)
+        settings = np.float32(lam), np.float32(epsilon) ** 2
         for d in range(f.shape[1]):
-            _sweep(f, data, d, np.float32(lam), np.float32(epsilon) ** 2, rows, inverse, out)
+            _sweep(f, data, d, tuple(range(channels)), settings, rows, inverse, given, out)
         f = out
     return out.reshape(f0.shape)
 
@@ -39,77 +45,101 @@ def _sweep(
     f: np.ndarray,
     data: np.ndarray,
     d: int,
-    lam: Single,
-    floor: Single,
+    unrolled: tuple[int, ...],
+    settings: tuple[Single, Single],
     rows: np.ndarray,
     inverse: np.ndarray,
+    given: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Several iterations in one pass down plane `d`, each two rows behind the one before.
 
-    Iteration n has the last four rows of its input in `rows[n]`, and 1 / |grad f| of three in
-    `inverse[n]`. A column is repeated at each end, where it differs by nothing. `out` may be `f`.
+    Iteration n has the last rows of its input in the ring `rows[n]`, and their 1 / |grad f| in the
+    ring `inverse[n]`. `given` is a ring of the data's rows. A row starts LINE values in, and a
+    column is repeated at each end, where it differs by nothing. `out` may be `f`. The length
+    of `unrolled` is the number of channels, as a constant.
     """
-    (channels, _, height, width), count = f.shape, len(rows)
+    channels, (height, width), (lam, floor) = len(unrolled), f.shape[2:], settings
+    count, _, pitch = inverse.shape
+    layout, each = (channels, pitch, width), channels * pitch
     for front in range(height + 2 * count):
         for c in range(channels if front < height else 0):
-            source, target = f[c, d, front], rows[0, front % 4, c, 1:]
-            for x in range(width):
-                target[x] = source[x]
+            _copy(f[c, d, front], rows[0, front % _RING, c, LINE:], width)
+            _copy(data[c, d, front], given[front % len(given), c, LINE:], width)
         for n in range(count):
-            ring, norms, y = rows[n], inverse[n], front - 2 * n
+            y = front - 2 * n
             for c in range(channels if 0 <= y < height else 0):
-                row = ring[y % 4, c]
-                row[0], row[width + 1] = row[1], row[width]
+                at = (n * _RING + y % _RING) * each + c * pitch + LINE
+                rows.flat[at - 1], rows.flat[at + width] = rows.flat[at], rows.flat[at + width - 1]
             y -= 1
             if 0 <= y < height:
-                up, down = max(y - 1, 0), min(y + 1, height - 1)
-                _inverse_norm(ring[up % 4], ring[y % 4], ring[down % 4], floor, norms[y % 3], width)
+                near, norms = _around(n, y, height, each), _around(n, y, height, pitch)
+                _inverse_norm(rows, near, layout, floor, inverse, norms[1])
             y -= 1
-            up, down = max(y - 1, 0), min(y + 1, height - 1)
-            for c in range(channels if 0 <= y < height else 0):
-                _update(
-                    (ring[up % 4, c], ring[y % 4, c], ring[down % 4, c]),
-                    (norms[up % 3], norms[y % 3], norms[down % 3], norms[3]),
-                    (np.float32(up < y), np.float32(y < down), lam),
-                    data[c, d, y],
-                    c == 0,
-                    out[c, d, y] if n == count - 1 else rows[n + 1, y % 4, c, 1:],
-                )
+            if 0 <= y < height:
+                near, norms = _around(n, y, height, each), _around(n, y, height, pitch)
+                factors = np.float32(y > 0), np.float32(y < height - 1), lam
+                ends = y % len(given) * each + LINE, near[1] + _RING * each
+                _update(rows, near, inverse, norms, given, ends, layout, factors)
+        y = front - 2 * count
+        for c in range(channels if y >= 0 else 0):
+            _copy(rows[count, y % _RING, c, LINE:], out[c, d, y], width)
 
 
-@kernel
+@inline
+def _copy(source: np.ndarray, target: np.ndarray, count: int) -> None:
+    for x in range(count):
+        target[x] = source[x]
+
+
+@inline
+def _around(ring: int, y: int, height: int, size: int) -> Triple:
+    """Where the rows above y, at y and below it start. At the plane's edge, y stands in."""
+    up, down = max(y - 1, 0), min(y + 1, height - 1)
+    first = ring * _RING * size + LINE
+    return first + up % _RING * size, first + y % _RING * size, first + down % _RING * size
+
+
+@inline
 def _inverse_norm(
-    up: np.ndarray, here: np.ndarray, down: np.ndarray, floor: Single, out: np.ndarray, width: int
+    rows: np.ndarray, near: Triple, layout: Triple, floor: Single, out: np.ndarray, to: int
 ) -> None:
-    sums = out[1:]
-    for c in range(len(here)):
-        north, south, west, mid, east = up[c, 1:], down[c, 1:], here[c], here[c, 1:], here[c, 2:]
-        first, last = c == 0, c == len(here) - 1
-        for x in range(width):
-            a, b, e, w = north[x] - mid[x], south[x] - mid[x], east[x] - mid[x], west[x] - mid[x]
-            total = (floor if first else sums[x]) + ((a * a + b * b) + (e * e + w * w))
-            sums[x] = _ONE / np.sqrt(total) if last else total
-    out[0], out[width + 1] = -out[1], -out[width]  # so that no edge leaves the plane
+    (up, here, down), (channels, pitch, width) = near, layout
+    for x in range(0, width, LINE):
+        sums = repeated(floor, LINE)
+        for channel in range(channels):
+            at = x + channel * pitch
+            mid = load(rows, here + at, LINE)
+            a, b = mid - load(rows, up + at, LINE), mid - load(rows, down + at, LINE)
+            e, w = mid - load(rows, here + at + 1, LINE), mid - load(rows, here + at - 1, LINE)
+            sums = sums + ((a * a + b * b) + (e * e + w * w))
+        store(out, to + x, 1 / root(sums))
+    # So that no edge leaves the plane.
+    out.flat[to - 1], out.flat[to + width] = -out.flat[to], -out.flat[to + width - 1]
 
 
-@kernel
+@inline
 def _update(
-    f: Rows,
-    norms: Rows,
-    factors: tuple[Single, Single, Single],
+    rows: np.ndarray,
+    near: Triple,
+    inverse: np.ndarray,
+    norms: Triple,
     given: np.ndarray,
-    first: bool,
-    out: np.ndarray,
+    ends: tuple[int, int],
+    layout: Triple,
+    factors: tuple[Single, Single, Single],
 ) -> None:
-    """One channel of one row. The `first` leaves 1 / (lam + sum g) in `norms[3]` for the others."""
-    up, left, right, down = f[0][1:], f[1], f[1][2:], f[2][1:]
-    above, before, mid, after = norms[0][1:], norms[1], norms[1][1:], norms[1][2:]
-    below, share, (has_above, has_below, lam) = norms[2][1:], norms[3], factors
-    for x in range(given.size):
-        north, south = has_above * (mid[x] + above[x]), has_below * (mid[x] + below[x])
-        west, east = mid[x] + before[x], mid[x] + after[x]
-        if first:
-            share[x] = _ONE / (lam + ((north + south) + (west + east)))
-        around = (north * up[x] + south * down[x]) + (west * left[x] + east * right[x])
-        out[x] = (lam * given[x] + around) * share[x]
+    """One row. `ends` has where its data start in `given`, and where its result goes in `rows`."""
+    (up, here, down), (above, own, below), (data, to) = near, norms, ends
+    (channels, pitch, width), (has_above, has_below, lam) = layout, factors
+    for x in range(0, width, LINE):
+        mid = load(inverse, own + x, LINE)
+        north = has_above * (mid + load(inverse, above + x, LINE))
+        south = has_below * (mid + load(inverse, below + x, LINE))
+        west, east = mid + load(inverse, own + x - 1, LINE), mid + load(inverse, own + x + 1, LINE)
+        share = 1 / (lam + ((north + south) + (west + east)))
+        for channel in range(channels):
+            at = x + channel * pitch
+            upright = north * load(rows, up + at, LINE) + south * load(rows, down + at, LINE)
+            level = west * load(rows, here + at - 1, LINE) + east * load(rows, here + at + 1, LINE)
+            store(rows, to + at, (lam * load(given, data + at, LINE) + (upright + level)) * share)
