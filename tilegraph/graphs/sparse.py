@@ -14,6 +14,16 @@ class Sparse(Graph):
         self.indptr, self.indices = np.asarray(indptr, np.int64), np.asarray(indices, np.int32)
         self.weights = np.asarray(weights, np.float32)
 
+    @classmethod
+    def of_ordered_pairs(
+        cls, low: np.ndarray, high: np.ndarray, weights: np.ndarray, size: int
+    ) -> "Sparse":
+        """For int32 `low < high`, in little memory. Repeated edges are added, in the weights' type."""
+        import scipy.sparse
+
+        matrix = scipy.sparse.csr_array((weights, (low, high)), shape=(size, size))
+        return cls(matrix.indptr, matrix.indices, matrix.data)
+
     def differences(self, f: np.ndarray) -> np.ndarray:
         return np.stack([v - u for u, v in map(self.ends, f)])
 

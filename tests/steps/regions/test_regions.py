@@ -1,4 +1,5 @@
 import itertools
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -58,3 +59,19 @@ def test_simplifying_regions_moves_no_contour():
 def test_two_regions_of_a_slide_are_its_tissue_and_its_glass():
     ids = whole("regions", slide(), size=6, count=2)[0, 0]
     assert np.mean((ids == 2) == layout()[0]) > 0.98
+
+
+def test_memory_for_each_superpixel(tmp_path):
+    """At this rate, the most superpixels that are allowed take 1.7 GB."""
+    image = np.tile(data.astronaut(), (2, 2, 1))
+    options = {"size": 2, "count": 50, "tile": 128}
+    run("regions", image[:64, :64], tmp_path / "compiled.zarr", **options)
+    tracemalloc.start()
+    run("regions", image, tmp_path / "out.zarr", **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak / 512**2 < 140
+
+
+def test_one_superpixel_has_no_neighbour():
+    assert (whole("regions", PHOTO[:5, :5], count=1) == 1).all()

@@ -9,7 +9,6 @@ import numpy as np
 from tilegraph.engine import Engine, Out, Tile
 from tilegraph.engine.sizing import Needs
 from tilegraph.errors import InputError
-from tilegraph.graphs.builders import from_edges
 from tilegraph.graphs.sparse import Sparse
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.image.raster import Raster
@@ -58,17 +57,12 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class RegionGraph:
-    """Arrays have an entry for each region, along their last axis. Colours are in `Units`."""
+class RegionMap:
+    """Which region each pixel lies in."""
 
     cells: Raster  # each pixel's cell, on the grid's level
     level: int
     numbers: np.ndarray  # each cell's region
-    sizes: np.ndarray
-    colours: np.ndarray
-    textures: np.ndarray  # the mean size of the steps between pixels
-    places: np.ndarray  # depth, y and x, in cells
-    borders: Sparse  # adjacency, weighted by the length of the shared border
 
     def paint(self, values: np.ndarray, shape: Triple | None = None) -> Raster:
         """Each region in its (channel, region) values: on the grid's level, or at full `shape`."""
@@ -99,6 +93,17 @@ class RegionGraph:
         return Image(meta, (flat,))
 
 
+@dataclass(frozen=True)
+class RegionGraph(RegionMap):
+    """Arrays have an entry for each region, along their last axis. Colours are in `Units`."""
+
+    sizes: np.ndarray
+    colours: np.ndarray
+    textures: np.ndarray  # the mean size of the steps between pixels
+    places: np.ndarray  # depth, y and x, in cells
+    borders: Sparse  # adjacency, weighted by the length of the shared border
+
+
 def region_graph(context: Context, units: Units, grid: Cells) -> RegionGraph:
     engine, image = context.engine, units.view(context.pyramid.level(grid.level))
 
@@ -111,36 +116,56 @@ def region_graph(context: Context, units: Units, grid: Cells) -> RegionGraph:
         return np.asarray(cells, np.uint32)[tile.crop(local)]
 
     cells = engine.map("superpixels", cut, [image], Out(np.uint32), halo=superpixel_halo(grid.cell))
-    sums, pairs, lengths = _gather(engine, cells, image, math.prod(grid.counts))
-    used = sums[:, 0] > 0
-    numbers, sizes = (np.cumsum(used) - 1).astype(np.int32), sums[used, 0]
-    means = np.stack([np.float32(column[used] / sizes) for column in sums.T[1:]])
-    del sums
-    u, v = (numbers[end] for end in np.divmod(pairs, 2**32))
-    borders = from_edges(u, v, lengths, size=len(sizes))
-    places = means[:3] / np.array(grid.cell, np.float32)[:, None]
-    return RegionGraph(
-        cells, grid.level, numbers, sizes, means[4:] / GRAIN, means[3:4] / GRAIN, places, borders
-    )
+    sums, edges = _gather(engine, cells, image, math.prod(grid.counts))
+    counts = sums.pop(0)
+    used = counts > 0
+    places = _take_means(sums, 3, counts, used)
+    places /= np.array(grid.cell, np.float32)[:, None]
+    textures = _take_means(sums, 1, counts, used) / GRAIN
+    colours = _take_means(sums, image.channels, counts, used) / GRAIN
+    sizes = counts[used]
+    del counts
+
+    between_cells = Sparse.of_ordered_pairs(*edges, len(used))
+    del edges
+    numbers = np.cumsum(used, dtype=np.int32) - 1
+    indptr = between_cells.indptr[np.append(used, True)]  # a cell without pixels has no edge
+    borders = Sparse(indptr, numbers[between_cells.indices], between_cells.weights)
+    return RegionGraph(cells, grid.level, numbers, sizes, colours, textures, places, borders)
 
 
-def _gather(engine: Engine, cells: Raster, image: Raster, count: int) -> tuple[np.ndarray, ...]:
-    """Sums for each cell, and each pair of neighbours, as one number, with its border's length."""
+def _gather(
+    engine: Engine, cells: Raster, image: Raster, count: int
+) -> tuple[list[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each of `summarise_regions`' sums, for every cell; and each tile's borders between cells.
+
+    The sums are separate arrays, so that each can be freed as soon as it has become a mean.
+    """
 
     def summarise(tile: Tile, labels: np.ndarray, planes: np.ndarray) -> tuple[Any, ...]:
         own = tile.write.within(tile.read)
         return summarise_regions(labels[0], planes, own, tile.read.start)
 
-    sums, pairs, lengths = np.zeros((count, 5 + image.channels), np.int64), [], []
-    for _, (ids, rows, found, length) in engine.gather(
-        "graph", summarise, [cells, image], halo=(1, 1, 1)
-    ):
-        sums[ids] += rows
-        pairs.append(found)
-        lengths.append(length.astype(np.int32))
-    keys = np.concatenate(pairs)
-    pairs.clear()
-    order = np.argsort(keys)
-    keys = keys[order]
-    first = np.flatnonzero(np.diff(keys, prepend=-1))
-    return sums, keys[first], np.add.reduceat(np.concatenate(lengths)[order], first)
+    sums = [np.zeros(count, np.int64) for _ in range(5 + image.channels)]
+    low, high, lengths = bytearray(), bytearray(), bytearray()  # these grow without being copied
+    summaries = engine.gather("graph", summarise, [cells, image], halo=(1, 1, 1))
+    for _, (ids, rows, pairs, length) in summaries:
+        for column, values in zip(sums, rows.T, strict=True):
+            column[ids] += values
+        low += (pairs // 2**32).astype(np.int32).tobytes()
+        high += (pairs % 2**32).astype(np.int32).tobytes()
+        lengths += length.astype(np.float32).tobytes()
+    ends = np.frombuffer(low, np.int32), np.frombuffer(high, np.int32)
+    return sums, (*ends, np.frombuffer(lengths, np.float32))
+
+
+def _take_means(
+    sums: list[np.ndarray], columns: int, counts: np.ndarray, used: np.ndarray
+) -> np.ndarray:
+    """Remove the first `columns` of `sums`, and return their float32 means in the `used` cells."""
+    means = np.empty((columns, np.count_nonzero(used)), np.float32)
+    quotients = np.zeros(len(used), np.float32)
+    for mean in means:
+        np.divide(sums.pop(0), counts, out=quotients, where=used)
+        mean[:] = quotients[used]
+    return means

@@ -8,13 +8,13 @@ from pydantic import Field
 from tilegraph.engine.sizing import Needs
 from tilegraph.errors import InputError
 from tilegraph.io.image import Image, Meta
-from tilegraph.solvers.regions.merging import Criterion, merge_to
+from tilegraph.solvers.regions.merging import Criterion, Merger
 from tilegraph.steps.base import Params, Step
 from tilegraph.steps.context import Context
 from tilegraph.steps.inputs.label_images import label_meta
 from tilegraph.steps.inputs.scaling import standard_units
 from tilegraph.steps.inputs.wild_values import without_wild_values
-from tilegraph.steps.regions.region_graph import Cells, region_graph
+from tilegraph.steps.regions.region_graph import Cells, RegionMap, region_graph
 
 _USUAL_SIZE = 16
 
@@ -32,14 +32,18 @@ class RegionsParams(Params):
 def regions(context: Context, params: RegionsParams) -> Image:
     context = without_wild_values(context)
     graph = region_graph(context, standard_units(context), _cells(context.meta, params))
-    groups = np.arange(len(graph.sizes))
+    superpixels = RegionMap(graph.cells, graph.level, graph.numbers)
+    found = len(graph.sizes)
     if params.count:
-        if params.count > len(groups):
-            raise context.refuse(f"has only {len(groups)} superpixels; lower --count or --size")
-        count, criterion = params.count, params.criterion
-        groups = merge_to(count, graph.borders, graph.colours, graph.sizes, criterion)
+        if params.count > found:
+            raise context.refuse(f"has only {found} superpixels; lower --count or --size")
+        merger = Merger(graph.borders, graph.colours, graph.sizes)
+        del graph  # so that merging frees it
+        groups = merger.merge_to(params.count, params.criterion)
+    else:
+        groups = np.arange(found, dtype=np.int32)
     context.summary["regions"] = int(groups.max()) + 1
-    ids = graph.paint(groups[None].astype(np.uint32) + 1, context.meta.shape)
+    ids = superpixels.paint(groups[None].astype(np.uint32) + 1, context.meta.shape)
     return Image(label_meta(context.meta, {}), (ids,))
 
 
