@@ -19,6 +19,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, cast
 
 from tilegraph.errors import TilegraphError
 from tilegraph.io.storage.paths import is_local, move, remove, write_whole
@@ -91,7 +92,8 @@ class Lease:
             self._check_wanted()
             move(draft, file)
         finally:
-            draft.unlink(missing_ok=True)
+            with suppress(FileNotFoundError):  # `unlink` would ask the store twice more
+                cast(Any, draft).fs.rm_file(cast(Any, draft).path)
 
     def _check_wanted(self) -> None:
         wanted = getattr(_thread, "wanted", None)

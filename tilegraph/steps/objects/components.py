@@ -1,7 +1,7 @@
 """Connected components across tiles, numbered 1..N in raster order of first pixel for any tiling.
 
-In a first pass each tile labels and measures itself, and the driver joins the objects that
-meet at the tiles' sides. In any later pass a tile labels itself again, and is given its own ids.
+In a first pass each tile labels and measures itself, and the objects that meet at the tiles' sides
+are joined. In any later pass a tile labels itself again, and is given its own ids.
 """
 
 from collections.abc import Callable
@@ -15,15 +15,9 @@ from tilegraph.engine import Engine, Grid, Out, Shelf, Stored, Tile
 from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region
 from tilegraph.solvers.objects.components import FIRST, SUMS, Objects
-from tilegraph.steps.objects.numbering import (
-    Census,
-    Keep,
-    assign_ids,
-    number_objects,
-    part_names,
-    take_census,
-)
-from tilegraph.steps.objects.rims import RimLinker, Touching, find_rim
+from tilegraph.steps.objects.bands import Numberer, Report
+from tilegraph.steps.objects.numbering import Keep, assign_ids, part_names, take_census
+from tilegraph.steps.objects.rims import Touching, find_rim
 
 Measure = Callable[[Tile, Objects], np.ndarray]
 """From a tile's objects, integer sums (object, column) that add up across tiles."""
@@ -63,8 +57,10 @@ class Resolver:
         table = self.shelf.get(tile.index) if self.has_sums else self._table(tile, objects)
         return Local(objects, *assign_ids(self.grid, table, tile.given, self.keep))
 
-    def survey(self, measure: Measure | None, tile: Tile, block: np.ndarray) -> Any:
-        """The tile's census and its rim, or None if it is empty."""
+    def survey(
+        self, measure: Measure | None, numberer: Numberer, tile: Tile, block: np.ndarray
+    ) -> Any:
+        """Hand in the tile's census and its rim; None if it is empty."""
         objects = self._label(block[0])
         if not objects.count:
             return None
@@ -74,7 +70,8 @@ class Resolver:
             self.shelf.put(tile.index, table)
         rim, labels = find_rim(tile, objects, block[0], self.touching.deep)
         names = part_names(tile.index, labels)
-        return take_census(self.grid, table, labels - 1, names, self.keep), rim
+        census = take_census(self.grid, table, labels - 1, names, self.keep)
+        return numberer.hand_in(tile.index, Report(census, rim))
 
     def _table(self, tile: Tile, objects: Objects) -> np.ndarray:
         return objects.table(tile.write.start, self.grid.shape)
@@ -154,13 +151,7 @@ def find_components(
     grid = engine.grid(values.shape)
     touching = Touching(connectivity, deep)
     resolver = Resolver(grid, engine.shelf(name), measure is not None, touching, keep)
-    linker = RimLinker(grid, touching)
-    censuses = {}
-    survey = partial(resolver.survey, measure)
-    for index, found in engine.gather(name, survey, [values], where=values.touches):
-        if found:
-            census, rim = found
-            censuses[index] = Census(*census)
-            linker.add(index, rim)
-    numbering = number_objects(grid, censuses, linker.links, keep)
-    return Components(numbering.count, resolver, numbering.given, values)
+    numberer = Numberer.of(engine, name, grid, keep, touching)
+    survey = partial(resolver.survey, measure, numberer)
+    ids = numberer.number(engine, name, engine.gather(name, survey, [values], where=values.touches))
+    return Components(ids.count, resolver, ids.given, values)

@@ -3,7 +3,8 @@
 Most objects lie inside one tile. The rest, which may go on in another, are on its *rim*. Only
 those go to the driver, which joins them. Of the others it learns just how many start in each
 *cell*, which is one row of pixels in one tile. Cells in raster order give each cell its first id,
-and a tile counts on from there. So nothing ever holds the whole table.
+and a tile counts on from there. So nothing ever holds the whole table. With many tiles,
+workers do most of the joining too: see `bands`.
 """
 
 from collections.abc import Callable
@@ -14,12 +15,14 @@ import numpy as np
 
 from tilegraph.engine import Grid
 from tilegraph.errors import InputError
-from tilegraph.solvers.objects.components import FIRST, merge_rows
+from tilegraph.region import Triple, triple
+from tilegraph.solvers.objects.components import FIRST, STARTS, STOPS, SUMS, merge_rows
 from tilegraph.solvers.objects.runs import linked_sets
 
 Keep = Callable[[np.ndarray], np.ndarray]
 """Which rows of a table of whole objects count. The others get the id 0."""
 
+NO_LINKS = np.zeros((2, 0), np.int64)
 _MOST_OBJECTS = 2**32 - 1  # ids are uint32
 
 
@@ -48,11 +51,16 @@ def part_names(tile_index: int, labels: np.ndarray) -> np.ndarray:
     return labels.astype(np.int64) + (tile_index << 32)
 
 
+def tiles_named(names: np.ndarray) -> np.ndarray:
+    """The index of the tile that gave each name."""
+    return names >> 32
+
+
 def take_census(
     grid: Grid, table: np.ndarray, rim: np.ndarray, names: np.ndarray, keep: Keep | None
 ) -> tuple[Any, ...]:
     """A `Census` of a tile's table, which is in order of first pixel, as plain data."""
-    inner = _kept(keep, table)
+    inner = kept(keep, table)
     inner[rim] = False
     cells, cell_starts, cell_of = _group_by_cell(grid, table)
     inner_before = np.cumsum(inner) - inner
@@ -66,13 +74,14 @@ def assign_ids(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From a tile's table and its `Share`: the ids, the table of whole objects, and which it owns.
 
-    A tile owns the kept objects whose first pixel it holds.
+    A tile owns the kept objects whose first pixel it holds. `given` may be a function that fetches
+    the share.
     """
-    share = Share(*given)
+    share = Share(*(given() if callable(given) else given))
     _, _, cell_of = _group_by_cell(grid, table)
     whole = table.copy()
     whole[share.rim] = share.rim_table
-    owned = _kept(keep, whole) & (whole[:, FIRST] == table[:, FIRST])
+    owned = kept(keep, whole) & (whole[:, FIRST] == table[:, FIRST])
     ids = np.zeros(len(table), np.uint32)
     ids[owned] = share.ids_before[cell_of[owned]] + _rank_within(cell_of[owned]) + 1
     ids[share.rim] = share.rim_ids
@@ -81,12 +90,17 @@ def assign_ids(
 
 @dataclass(frozen=True)
 class Numbering:
-    """The ids of a whole image. It stays on the driver, which sends each tile its share."""
+    """The ids of some tiles, from which each is sent its share."""
 
     count: int
     rim_table: np.ndarray  # of the whole objects that were on any rim, kept or not
     _rim_ids: np.ndarray
     _tiles: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]  # ids before, rim, its objects
+
+    @property
+    def largest(self) -> Triple:
+        """The greatest extent of any of `rim_table`, along each axis."""
+        return triple((self.rim_table[:, STOPS] - self.rim_table[:, STARTS]).max(0, initial=0))
 
     def given(self, index: int) -> Any:
         """The `Share` of a tile, as plain data; None if it has no objects."""
@@ -96,51 +110,68 @@ class Numbering:
         return tuple(Share(ids_before, rim, self._rim_ids[objects], self.rim_table[objects]))
 
 
+class Ranks(NamedTuple):
+    """How many of the objects that count start before each cell, and before each part on a rim."""
+
+    count: int
+    before_cell: np.ndarray
+    before_part: np.ndarray
+    leading: np.ndarray  # the parts that hold the first pixel of an object that counts
+
+
+class Joined:
+    """The censuses of some tiles, with their rims joined by `links`, which are (2, n) names."""
+
+    def __init__(self, grid: Grid, censuses: dict[int, Census], links: list[np.ndarray]) -> None:
+        self.grid = grid
+        self._censuses = censuses
+        self.parts = Census(*map(np.concatenate, zip(*censuses.values(), strict=True)))
+        named = np.concatenate([self.parts.rim_names, np.hstack([NO_LINKS, *links]).ravel()])
+        self.names, nodes = np.unique(named, return_inverse=True)
+        count = len(self.parts.rim_names)
+        self.sets = linked_sets(len(self.names), nodes[count:].reshape(2, -1))  # for each name
+        self.object_of = np.unique(self.sets[nodes[:count]], return_inverse=True)[1]  # each part
+        self.whole = merge_rows(self.parts.rim_table, self.object_of)
+        self._order = np.argsort(self.parts.cells, kind="stable")
+        self.cells = self.parts.cells[self._order]
+        self.cell_of = np.searchsorted(self.cells, _cells(grid, self.parts.rim_table))  # each part
+
+    def first_parts(self, whole: np.ndarray) -> np.ndarray:
+        """Which parts hold the first pixel of their object, as `whole` has it."""
+        return self.parts.rim_table[:, FIRST] == whole[self.object_of, FIRST]
+
+    def ranks(self, whole: np.ndarray, counted: np.ndarray) -> Ranks:
+        """Inner objects count, and those rows of `whole` that are `counted`."""
+        first_pixels = self.parts.rim_table[:, FIRST]
+        leading = np.flatnonzero(self.first_parts(whole) & counted[self.object_of])
+        inner = self.parts.inner_counts[self._order]
+        counts = inner + np.bincount(self.cell_of[leading], minlength=len(inner))
+        before_part = (np.cumsum(inner) - inner)[self.cell_of] + self.parts.inner_before
+        before_part += np.searchsorted(np.sort(first_pixels[leading]), first_pixels)
+        return Ranks(int(counts.sum()), np.cumsum(counts) - counts, before_part, leading)
+
+    def numbering(self, whole: np.ndarray, ranks: Ranks, ids: np.ndarray) -> Numbering:
+        """`ids` has those of the objects that start elsewhere, and is completed."""
+        ids[self.object_of[ranks.leading]] = ranks.before_part[ranks.leading] + 1
+        ids_before = np.empty(len(self.cells), np.uint32)
+        ids_before[self._order] = ranks.before_cell
+        cells = [census.cells for census in self._censuses.values()]
+        rims = [census.rim for census in self._censuses.values()]
+        tiles = zip(_split(ids_before, cells), rims, _split(self.object_of, rims), strict=True)
+        return Numbering(ranks.count, whole, ids, dict(zip(self._censuses, tiles, strict=True)))
+
+
 def number_objects(
     grid: Grid, censuses: dict[int, Census], links: list[np.ndarray], keep: Keep | None
 ) -> Numbering:
     """Join the rims by `links`, which are (2, n) names, and give out the ids."""
     if not censuses:
-        return Numbering(0, np.zeros((0, 0), np.int64), np.zeros(0, np.uint32), {})
-    everywhere = Census(*map(np.concatenate, zip(*censuses.values(), strict=True)))
-    parts = everywhere.rim_table
-    object_of = _join_names(everywhere.rim_names, links)
-    whole = merge_rows(parts, object_of)
-
-    # The part that holds an object's first pixel stands for it.
-    is_first = parts[:, FIRST] == whole[object_of, FIRST]
-    leading = np.flatnonzero(is_first & _kept(keep, whole)[object_of])
-    leading = leading[np.argsort(parts[leading, FIRST])]
-
-    order = np.argsort(everywhere.cells)
-    leading_cells = order[np.searchsorted(everywhere.cells[order], _cells(grid, parts[leading]))]
-    counts = everywhere.inner_counts + np.bincount(leading_cells, minlength=len(order))
-    count = int(counts.sum())
-    if count > _MOST_OBJECTS:
-        raise InputError(f"the image has {count:,} objects, and ids end at {_MOST_OBJECTS:,}")
-    ids_before = np.empty(len(order), np.uint32)
-    ids_before[order] = np.cumsum(counts[order]) - counts[order]
-
-    rim_ids = np.zeros(len(whole), np.uint32)
-    earlier = everywhere.inner_before[leading] + _rank_within(_cells(grid, parts[leading]))
-    rim_ids[object_of[leading]] = ids_before[leading_cells] + earlier + 1
-
-    tiles = zip(
-        _split(ids_before, [census.cells for census in censuses.values()]),
-        [census.rim for census in censuses.values()],
-        _split(object_of, [census.rim for census in censuses.values()]),
-        strict=True,
-    )
-    return Numbering(count, whole, rim_ids, dict(zip(censuses, tiles, strict=True)))
-
-
-def _join_names(names: np.ndarray, links: list[np.ndarray]) -> np.ndarray:
-    """For each name, the number of its set of linked names, from 0."""
-    pairs = np.hstack([np.zeros((2, 0), np.int64), *links])
-    distinct, nodes = np.unique(np.concatenate([names, pairs.ravel()]), return_inverse=True)
-    edges = nodes[len(names) :].reshape(2, -1)
-    sets = linked_sets(len(distinct), edges)
-    return np.unique(sets[nodes[: len(names)]], return_inverse=True)[1]
+        return Numbering(0, np.zeros((0, SUMS), np.int64), np.zeros(0, np.uint32), {})
+    joined = Joined(grid, censuses, links)
+    ranks = joined.ranks(joined.whole, kept(keep, joined.whole))
+    if ranks.count > _MOST_OBJECTS:
+        raise InputError(f"the image has {ranks.count:,} objects, and ids end at {_MOST_OBJECTS:,}")
+    return joined.numbering(joined.whole, ranks, np.zeros(len(joined.whole), np.uint32))
 
 
 def _cells(grid: Grid, table: np.ndarray) -> np.ndarray:
@@ -156,7 +187,7 @@ def _group_by_cell(grid: Grid, table: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return cells[is_new], np.flatnonzero(is_new), np.cumsum(is_new) - 1
 
 
-def _kept(keep: Keep | None, table: np.ndarray) -> np.ndarray:
+def kept(keep: Keep | None, table: np.ndarray) -> np.ndarray:
     return keep(table) if keep else np.ones(len(table), bool)
 
 

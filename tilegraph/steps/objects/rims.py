@@ -12,7 +12,8 @@ from tilegraph.solvers.objects.runs import join_runs, values_of
 from tilegraph.steps.objects.numbering import part_names
 
 # The columns of a rim: a run in the image's coordinates, its value, and its object's name.
-_PLANE, _Y, _FIRST, _STOP, _VALUE, _NAME = range(6)
+_PLANE, _Y, _FIRST, _STOP, _VALUE, NAME = range(6)
+NO_RIM = np.zeros((0, NAME + 1), np.int64)
 
 
 class Touching(NamedTuple):
@@ -42,6 +43,17 @@ def find_rim(
     front, top, left = tile.write.start
     rim[:, :_VALUE] += front, top, left, left
     return rim, np.unique(objects.labels[outermost])
+
+
+def outer_rim(band: Tile, rim: np.ndarray, deep: bool) -> np.ndarray:
+    """The runs of a tile's rim that are also on that of the full-width `band` that it lies in."""
+    outermost = np.zeros(len(rim), bool)
+    for axis, column in ((0, _PLANE), (1, _Y))[0 if deep else 1 :]:
+        if band.write.start[axis] > band.bounds.start[axis]:
+            outermost |= rim[:, column] == band.write.start[axis]
+        if band.write.stop[axis] < band.bounds.stop[axis]:
+            outermost |= rim[:, column] == band.write.stop[axis] - 1
+    return rim[outermost]
 
 
 class RimLinker:
@@ -80,7 +92,7 @@ class RimLinker:
         sets, count = join_runs(
             runs, rim[:, _VALUE], height, connectivity, deep=deep, abutting=True
         )
-        names = rim[:, _NAME]
+        names = rim[:, NAME]
         one_name = np.empty(count + 1, np.int64)
         one_name[sets] = names
         pairs = np.stack([names, one_name[sets]])

@@ -91,9 +91,8 @@ class View:
         core = self.block.write
         return np.asarray(((middle >= core.start) & (middle < core.stop)).all(1))
 
-    def leaving_core(self) -> np.ndarray:
-        core = self.block.write
-        outside = (self.table[:, STARTS] < core.start) | (self.table[:, STOPS] > core.stop)
+    def leaving(self, region: Region) -> np.ndarray:
+        outside = (self.table[:, STARTS] < region.start) | (self.table[:, STOPS] > region.stop)
         return np.asarray(outside.any(1))
 
 
@@ -122,7 +121,7 @@ def settle(own: View, neighbours: list[View]) -> Settled:
     linked = np.isin(mine.names, all_links[0])
     kept = linked | mine.centred_in_core() | mine.cut()
     painted = mine.objects.paint(mine.names * kept)
-    shared = [mine.names[linked | mine.leaving_core()]]
+    shared = [mine.names[linked | mine.leaving(core)]]
     for theirs, adopted in zip(neighbours, missed, strict=True):
         part = theirs.within(theirs.region & core)
         names = part.names * np.isin(part.names, theirs.names[adopted])

@@ -15,7 +15,9 @@ from tilegraph.engine import Engine, Out, Shelf, Stored, Tile
 from tilegraph.engine.blocks import Blocks
 from tilegraph.region import Region, Triple, triple
 from tilegraph.solvers.objects.components import STARTS, STOPS, Objects
-from tilegraph.steps.objects.numbering import Census, Keep, assign_ids, number_objects, take_census
+from tilegraph.steps.objects.bands import Numberer, Report
+from tilegraph.steps.objects.numbering import Keep, assign_ids, take_census
+from tilegraph.steps.objects.rims import Touching
 from tilegraph.steps.objects.seams import View, settle
 
 LabelBlock = Callable[[Tile], np.ndarray | None]
@@ -49,7 +51,10 @@ def stitch_blocks(
     engine = engine.scoped(name)
     by_block = replace(engine, tile=blocks.grid.tile, stack=blocks.grid.stack)
     shape = blocks.grid.shape
-    work = _Work(blocks, engine.shelf("own"), engine.shelf("zones"), engine.shelf("cores"), keep)
+    # Parts are joined by their links alone, so which pixels touch does not matter.
+    numberer = Numberer.of(engine, "seams", blocks.grid, keep, Touching(1, deep=False))
+    shelves = engine.shelf("own"), engine.shelf("zones"), engine.shelf("cores")
+    work = _Work(blocks, *shelves, keep, numberer)
 
     extents = dict(by_block.gather("blocks", partial(work.label, label_block), shape, where=where))
     occupied = {index for index, extent in extents.items() if extent is not None}
@@ -57,24 +62,19 @@ def stitch_blocks(
     def occupied_in(region: Region) -> list[int]:
         return [index for index in blocks.grid.overlapping(region) if index in occupied]
 
-    censuses = {}
-    links = []
-    for index, settled in by_block.gather(
+    reports = by_block.gather(
         "seams",
         work.settle,
         shape,
         halo=blocks.halo,
         where=lambda read: bool(occupied_in(read)),
         given=lambda index: occupied_in(blocks.at(index).read),
-    ):
-        if settled:
-            censuses[index] = Census(*settled[0])
-            links.append(settled[1])
-    numbering = number_objects(blocks.grid, censuses, links, keep)
+    )
+    numbering = numberer.number(engine, "seams", reports)
 
     def shares(region: Region) -> dict[int, Any]:
         touched = blocks.grid.overlapping(region)
-        return {index: numbering.given(index) for index in touched if index in censuses}
+        return {index: share for index in touched if (share := numbering.given(index))}
 
     tiles = engine.grid(shape)
     ids = engine.map(
@@ -82,12 +82,10 @@ def stitch_blocks(
         work.paint,
         shape,
         out or Out(np.uint32),
-        where=lambda region: any(index in censuses for index in blocks.grid.overlapping(region)),
+        where=lambda region: bool(shares(region)),
         given=lambda index: shares(tiles.at(index).write),
     )
-    largest = [(0, 0, 0), *filter(None, extents.values())]
-    if len(numbering.rim_table):
-        largest.append(_largest(numbering.rim_table))
+    largest = [numbering.largest, *filter(None, extents.values())]
     return Stitched(ids, numbering.count, triple(np.max(largest, 0)))
 
 
@@ -100,6 +98,7 @@ class _Work:
     zones: Shelf  # the same, within the zone that it shares with each neighbour
     cores: Shelf  # what it paints
     keep: Keep | None
+    numberer: Numberer
 
     def label(self, label_block: LabelBlock, tile: Tile) -> Triple | None:
         """Returns the largest extents of the block's objects, or None if it has none."""
@@ -117,7 +116,7 @@ class _Work:
         return _largest(view.table)
 
     def settle(self, block: Tile) -> Any:
-        """Returns the block's census and links. It is given the blocks nearby that have objects."""
+        """Hands in the block's census and links. It is given the blocks nearby that have objects."""
         if block.index in block.given:
             own = View.unpacked(block, self.own.get(block.index))
         else:
@@ -131,9 +130,11 @@ class _Work:
         table = objects.table(block.write.start, self.blocks.grid.shape)
         self.cores.put(block.index, (objects.runs, objects.labels, table))
         rim = np.flatnonzero(settled.on_rim)
-        return take_census(
-            self.blocks.grid, table, rim, settled.names[rim], self.keep
-        ), settled.links
+        census = take_census(self.blocks.grid, table, rim, settled.names[rim], self.keep)
+        band = self.numberer.bands.at(block.index // self.blocks.grid.counts[2])
+        leaving = own.names[own.leaving(band.write)]
+        report = Report(census, links=settled.links, leaving=leaving)
+        return self.numberer.hand_in(block.index, report)
 
     def paint(self, tile: Tile) -> np.ndarray | None:
         """The tile is given the share of each of its blocks that has objects."""
