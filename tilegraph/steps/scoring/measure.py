@@ -21,7 +21,7 @@ from tilegraph.steps.histology.found_nuclei import Nuclei
 from tilegraph.steps.histology.found_tissue import Tissue
 from tilegraph.steps.histology.search_area import SearchArea
 from tilegraph.steps.inputs.label_images import label_meta
-from tilegraph.steps.objects.outlines import smoothed, trace_exactly
+from tilegraph.steps.objects.outlines import trace
 from tilegraph.steps.scoring import outlines, rescoring
 from tilegraph.steps.scoring.classes import CLASSES, paint_classes
 from tilegraph.steps.scoring.figures import Figures, Reckoner, write_region_table
@@ -132,15 +132,15 @@ def measure(context: Context, params: MeasureParams) -> None:
     hotspot_nuclei = params.hotspot_nuclei if scorer.graded else None
     spread = survey_lattice(engine, lattice, list(scorer.table.strips), hotspot_nuclei)
 
-    _, tissue_outlines = trace_exactly(engine, "trace", pieces.ids, pieces.factor, meta.shape)
+    tissue_outlines = trace(engine, "trace", pieces.ids, pieces.factor, meta.shape)
     reckoner = Reckoner(measurements.searched, scorer.graded, scorer.mpp, meta.frames)
     _summarise(context, reckoner, counts, pieces, spread)
-    by_region = _write_regions(context, reckoner, counts, start.outlines, tissue_outlines)
+    by_region = _write_regions(context, reckoner, counts, start.outlines, tissue_outlines.exact)
     classes = _save_images(context, growth.mask, measurements, grades)
     measured = Measured(
         classes, measurements, scorer, growth, grades, counts, spread, start.outlines, by_region
     )
-    _write_annotations(context, params, measured, smoothed(tissue_outlines, pieces.factor))
+    _write_annotations(context, params, measured, tissue_outlines.smooth)
     context.provide(measured)
 
 

@@ -21,7 +21,7 @@ from tilegraph.steps.context import Context
 from tilegraph.steps.inputs.label_images import distinct_color
 from tilegraph.steps.inputs.masks import open_mask, open_overlay
 from tilegraph.steps.objects.components import find_components, summing
-from tilegraph.steps.objects.outlines import trace_exactly
+from tilegraph.steps.objects.outlines import trace
 
 UNCLASSIFIED = "Unclassified"
 _MOST_AREAS = 100_000  # separate ones in a label image; more than this is a photograph or noise
@@ -75,7 +75,7 @@ def _from_label_image(engine: Engine, file: InputFile, meta: Meta) -> list[Outli
         raise InputError(f"{file.name}: has {found.count:,} separate areas; is it a label image?")
     ids, table = found.number(engine, "area-ids")
     scale = meta.width / labels.shape[2], meta.height / labels.shape[1]
-    _, outlines = trace_exactly(engine, "trace", ids, 1, ids.shape)
+    outlines = trace(engine, "trace", ids, 1, ids.shape, smoothing=False).exact
     outlines = shapely.transform(outlines, lambda xy: xy * scale)
     by_label = defaultdict(list)
     for label, outline in zip((table[:, SUMS] // table[:, AREA]).tolist(), outlines, strict=True):
