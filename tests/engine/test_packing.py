@@ -1,0 +1,17 @@
+import numpy as np
+import pytest
+
+from tilegraph.engine.resume.packing import pack, pack_quickly, unpack
+
+
+@pytest.mark.parametrize("packer", [pack, pack_quickly])
+def test_packed_data_that_is_cut_or_altered_is_refused(packer):
+    data = packer((np.arange(40), "text"))
+    numbers, text = unpack(data)
+    assert (numbers.tolist(), text) == (list(range(40)), "text")
+    for place in range(len(data)):
+        altered = bytearray(data)
+        altered[place] ^= 0xFF
+        for damaged in (data[:place], bytes(altered)):
+            with pytest.raises(ValueError):
+                unpack(damaged)
