@@ -5,8 +5,7 @@ chroma of an odd size. Chroma is repeated on the way in and averaged on the way 
 trip neither blurs nor moves it.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import av
 import numpy as np
@@ -15,7 +14,6 @@ import numpy as np
 RGB, BT709, UNSPECIFIED, BT601 = 0, 1, 2, 6
 LIMITED, FULL = 1, 2
 
-_BAND = 32
 _DEPTHS = (8, 9, 10, 12, 14, 16)
 _CHROMA = {(1, 1): "444", (1, 2): "422", (2, 2): "420", (2, 1): "440", (1, 4): "411", (4, 4): "410"}
 _WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
@@ -95,18 +93,13 @@ def to_samples(frame: av.VideoFrame, colour: Colour) -> np.ndarray:
     planes = _planes(in_format(frame, colour), colour)
     if not colour.yuv:
         return np.stack(planes)
+    from tilegraph.io.formats.video.yuv import to_rgb  # numba is slow to import
+
     forward, offset = _transform(colour)
     back = np.linalg.inv(forward).astype(np.float32)
-    down, across = _subsampling(colour)
     samples = np.empty((colour.channels, frame.height, frame.width), colour.dtype)
-    for fine, coarse in _bands(frame.height, down):
-        luma = (planes[0][fine] - offset[0]) * back[0, 0] + np.float32(0.5)
-        blue, red = planes[1][coarse] - offset[1], planes[2][coarse] - offset[2]
-        for channel in range(3):
-            tint = back[channel, 1] * blue + back[channel, 2] * red
-            tint = np.stack([tint] * across, -1).reshape(len(tint), -1).repeat(down, 0)
-            value = luma + tint[: len(luma), : frame.width]
-            samples[channel, fine] = value.clip(0, 2**colour.bits - 1, out=value)
+    luma, blue, red = (np.require(plane, requirements="CW") for plane in planes[:3])
+    to_rgb((luma, blue, red), back, offset, *_subsampling(colour), _top(colour), samples)
     if colour.alpha:
         samples[3] = planes[3]
     return samples
@@ -130,23 +123,21 @@ def to_frame(samples: np.ndarray, colour: Colour) -> av.VideoFrame:
 
 
 def _fill_yuv(planes: list[np.ndarray], samples: np.ndarray, colour: Colour) -> None:
+    from tilegraph.io.formats.video.yuv import to_yuv
+
     forward, offset = _transform(colour)
     down, across = _subsampling(colour)
     forward[1:] /= down * across
-    for fine, coarse in _bands(samples.shape[1], down):
-        full = samples[:, fine].astype(np.float32)
-        rows: Any = sum(full[:, y::down] for y in range(down))
-        summed = sum(rows[..., x::across] for x in range(across))
-        for k, (rgb, band) in enumerate([(full, fine), (summed, coarse), (summed, coarse)]):
-            r, g, b = forward[k].astype(np.float32)
-            value = r * rgb[0] + g * rgb[1] + b * rgb[2] + (offset[k] + 0.5)
-            planes[k][band] = value.clip(0, 2**colour.bits - 1, out=value)
+    rgb = np.require(samples, colour.dtype, "CW")
+    # A frame's rows may be padded, and the kernel is compiled for rows that are not.
+    luma, blue, red = codes = [np.empty(plane.shape, plane.dtype) for plane in planes]
+    to_yuv(rgb, forward.astype(np.float32), offset, down, across, _top(colour), (luma, blue, red))
+    for plane, values in zip(planes, codes, strict=True):
+        plane[:] = values
 
 
-def _bands(height: int, down: int) -> Iterator[tuple[slice, slice]]:
-    """Rows of luma and their rows of chroma, few enough to stay in the cache."""
-    for y in range(0, height, _BAND):
-        yield slice(y, y + _BAND), slice(y // down, (y + _BAND) // down)
+def _top(colour: Colour) -> np.float32:
+    return np.float32(2**colour.bits - 1)
 
 
 def _transform(colour: Colour) -> tuple[np.ndarray, np.ndarray]:

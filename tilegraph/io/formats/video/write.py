@@ -117,7 +117,8 @@ def _shown(samples: np.ndarray, meta: Meta, colour: Colour) -> np.ndarray:
             if value in meta.classes:
                 palette[row] = meta.classes[value].color
         return palette.T[:, places.reshape(samples.shape[1:])]
-    samples = np.minimum(samples, int(meta.white))
+    if meta.white < np.iinfo(samples.dtype).max:
+        samples = np.minimum(samples, int(meta.white))
     if bits_of(meta) == colour.bits:
         return samples
     return np.rint(samples * np.float32((2**colour.bits - 1) / meta.white))
