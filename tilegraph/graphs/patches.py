@@ -1,6 +1,6 @@
 """Non-local lattices: pixels joined, over a window, by how alike the patches round them are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,11 @@ class PatchWeights:
         """How much further than its two ends an edge's weight looks."""
         d, y, x = self.reach if self.nearest else (0, 0, 0)
         return d, y + self.patch - 1, x + self.patch - 1
+
+    def within(self, radius: float) -> "PatchWeights":
+        """Only the edges that lead at most `radius` pixels along their plane."""
+        near = np.hypot(*self.offsets.T[1:]) <= radius
+        return replace(self, offsets=self.offsets[near], prior=self.priors[near])
 
     def graph(self, block: np.ndarray, known: np.ndarray | None = None) -> Lattice:
         """The lattice of a (channel, depth, y, x) block, which must be finite."""

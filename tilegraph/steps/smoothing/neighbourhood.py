@@ -57,6 +57,10 @@ class SmoothingParams(Params):
         radius = self.frames // 2 if self.frames else int(np.clip(6 // spacing(meta)[0], 1, 2))
         return 2 * min(radius, planes - 1) + 1
 
+    def has_usual_window(self, meta: Meta) -> bool:
+        """Whether the search spans planes, and the user has left its shape alone."""
+        return self.depth(meta) > 1 and self.window is None and self.neighbours == "all"
+
     def model(self, p: float, lam: float, epsilon: float, unit: float) -> Regularizer:
         """The energy for pixels divided by `unit`. `lam` is its default, in those units."""
         if self.lam is not None:

@@ -1,5 +1,7 @@
 """Denoising in one pass, for white noise with one deviation in each channel."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tilegraph.engine import Tile
@@ -25,6 +27,9 @@ from tilegraph.steps.smoothing.smoother import Smoother
 _EPSILON = 0.1  # of the noise
 _LOCAL_LAM = 2.1  # for p = 1 on one channel whose noise is 1
 _LOCAL_ITERATIONS = 20
+# Across planes the default window is a disc, since the corners of a square take a quarter of the
+# time and add little. Patches may then differ a little more, and a pixel's own value counts less.
+_DISC_RADIUS, _DISC_LENIENCE, _DISC_LAM = 3.2, 1.1, 0.4
 
 
 def denoise_white(context: Context, params: DenoiseParams, levels: Levels) -> Image:
@@ -100,6 +105,9 @@ def _nonlocal(meta: Meta, params: DenoiseParams, levels: Levels) -> Smoother:
     lam = 0.6 if iterations == 1 else 4 if p == 2 else 1.0
     if not params.isotropic:
         lam /= 2
-    model = params.model(p, lam, _EPSILON, _unit(meta, levels))
     edges = patch_edges(meta, params, channels)
+    if params.has_usual_window(meta) and not params.sets_energy:
+        edges = replace(edges.within(_DISC_RADIUS), scale=_DISC_LENIENCE * edges.scale)
+        lam = _DISC_LAM
+    model = params.model(p, lam, _EPSILON, _unit(meta, levels))
     return Smoother(model, iterations, edges, Units(matrix, levels.centre))

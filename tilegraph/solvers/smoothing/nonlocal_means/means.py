@@ -30,7 +30,7 @@ from tilegraph.solvers.smoothing.nonlocal_means.weights import (
     weigh_rows,
 )
 
-_TALLEST = 192  # rows of a piece; its planes and their sums stay in the last cache
+_TALLEST = 288  # rows of a piece; its planes and their sums stay in the last cache
 _BAND = 6  # rows that are weighed at once, at least; they stay in the second cache
 
 
@@ -64,6 +64,16 @@ class _Plane(NamedTuple):
     gaps: np.ndarray  # for each row: whether a pixel of it is missing
 
 
+class _Window(NamedTuple):
+    """The edges that lead `step` planes on."""
+
+    step: int
+    down: np.ndarray
+    across: np.ndarray
+    priors: np.ndarray
+    rows: np.ndarray  # where each run of edges with one `down` starts, and where the last ends
+
+
 class _Means:
     """Holds as many folded planes as an edge spans, and moves them through the block."""
 
@@ -79,11 +89,11 @@ class _Means:
         self._known = np.ones((1, *block.shape[2:]), bool) if known is None else known
         self._own = np.float32(own)
         self._patches = weights.settings(len(block)), tuple(range(weights.patch))
-        self._rows = _rows_of_window(weights)
+        self._windows = _windows(weights)
         rows = strips.size // strips.pitch
         folded = aligned_zeros(weights.reach[0] + 1, 2, len(block) + 1, rows, strips.pitch)
         self._planes = [_Plane(values, sums, np.zeros(rows, bool)) for values, sums in folded]
-        most = max((len(priors) for *_, priors in self._rows), default=0)
+        most = max((int(np.diff(window.rows).max()) for window in self._windows), default=0)
         lead = weights.patch - 1
         self._work = (
             aligned_zeros(most, _power_of_two(_BAND + lead + weights.reach[1]), strips.pitch),
@@ -103,12 +113,13 @@ class _Means:
             if d + reach < depth:
                 self._load(d + reach, top, left, strips)
             here = self._plane(d)
-            for step, down, across, priors in self._rows:
-                ends = d in wanted, d + step in wanted
-                if d + step < depth and any(ends):
-                    edges = step, down, across, priors
-                    there = self._plane(d + step)
-                    _add_edges(here, there, ends, edges, strips, self._patches, self._work)
+            for window in self._windows:
+                e = d + window.step
+                ends = d in wanted, e in wanted
+                if e < depth and any(ends):
+                    _add_window(
+                        here, self._plane(e), ends, window, strips, self._patches, self._work
+                    )
             if d in wanted:
                 unfold_means(here.sums, here.values, strips, out[:, d - first])
 
@@ -128,53 +139,63 @@ def _power_of_two(least: int) -> int:
     return 1 << max(least - 1, 0).bit_length()
 
 
-def _rows_of_window(weights: PatchWeights) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
-    """Each run of offsets that differ only along x: their depth and y, each x, and each prior."""
-    offsets = np.asarray(weights.offsets, np.int64)
-    cuts = 1 + np.flatnonzero(np.diff(offsets[:, :2], axis=0).any(1))
-    runs = zip(np.split(offsets, cuts), np.split(weights.priors, cuts), strict=True)
-    return [(*run[0, :2].tolist(), run[:, 2].copy(), priors) for run, priors in runs if len(run)]
+def _windows(weights: PatchWeights) -> list[_Window]:
+    """The offsets, in their order, cut wherever their depth changes."""
+    steps, downs, acrosses = np.array(weights.offsets.T, np.int64, order="C")
+    windows = []
+    for start, stop in itertools.pairwise(_runs(steps)):
+        down, across = downs[start:stop], acrosses[start:stop]
+        priors = weights.priors[start:stop]
+        windows.append(_Window(int(steps[start]), down, across, priors, _runs(down)))
+    return windows
+
+
+def _runs(values: np.ndarray) -> np.ndarray:
+    """Where each run of equal values starts, and where the last ends."""
+    return np.append(np.flatnonzero(np.diff(values, prepend=np.nan)), len(values))
 
 
 @kernel
-def _add_edges(
+def _add_window(
     here: _Plane,
     there: _Plane,
     ends: tuple[bool, bool],
-    edges: tuple[int, int, np.ndarray, np.ndarray],
+    window: _Window,
     strips: Strips,
     patches: tuple[np.ndarray, Taps],
     work: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    """Add one row of the window to the sums of the two planes, or of those that `ends` marks."""
-    (step, down, across, priors), (rings, verdicts, line) = edges, work
-    settings, taps = patches
-    f, g = here.values, there.values
+    """Add the window's edges to the sums of the two planes, or of those that `ends` marks."""
+    (settings, taps), (rings, verdicts, line) = patches, work
+    f, g, step, missing = here.values, there.values, window.step, settings[1]
     top, bottom = strips.above, strips.above + strips.height
-    first, last = top - max(down, 0), bottom - min(down, 0)
     lead = strips.patch - 1  # a weight looks this many pixels each way
-    band = rings.shape[1] - lead - (down if step == 0 else 0)
-    missing, unmoved = settings[1], np.zeros_like(across)
-    compared = first - lead
-    for start in range(first - lead, last, band):
-        stop = min(start + band, last)
-        for y in range(compared, stop + lead):
-            compare_row(f, g, y, down, across, strips, rings)
-            if here.gaps[y]:
-                mark_missing(f, y, unmoved, strips, lead, missing, rings, y)
-            if there.gaps[y + down]:
-                mark_missing(g, y + down, across, strips, lead, missing, rings, y)
-        compared = stop + lead
-        weigh_rows(rings, (first, start, stop), strips, taps, settings, priors, verdicts, line)
-        for y in range(max(start, first), stop):
-            if here.gaps[y]:
-                mark_missing(f, y, unmoved, strips, np.intp(0), np.float32(0), rings, y)
-            if there.gaps[y + down]:
-                mark_missing(g, y + down, across, strips, np.intp(0), np.float32(0), rings, y)
-            extend_weights(rings, y, across, strips)
-            if step == 0 and y >= top:
-                add_both_ends(f, rings, y, down, across, strips, here.sums)
-            if step and ends[0] and top <= y < bottom:
-                add_one_end(g, rings, y, down, across, 1, strips, here.sums)
-            if step and ends[1] and top <= y + down < bottom:
-                add_one_end(f, rings, y, down, across, -1, strips, there.sums)
+    for n in range(len(window.rows) - 1):
+        row = slice(window.rows[n], window.rows[n + 1])
+        down, across, priors = window.down[row][0], window.across[row], window.priors[row]
+        first, last = top - max(down, 0), bottom - min(down, 0)
+        band = rings.shape[1] - lead - (down if step == 0 else 0)
+        unmoved = np.zeros_like(across)
+        compared = first - lead  # the next row to compare
+        for start in range(first - lead, last, band):
+            stop = min(start + band, last)
+            for y in range(compared, stop + lead):
+                compare_row(f, g, y, down, across, strips, rings)
+                if here.gaps[y]:
+                    mark_missing(f, y, unmoved, strips, lead, missing, rings, y)
+                if there.gaps[y + down]:
+                    mark_missing(g, y + down, across, strips, lead, missing, rings, y)
+            compared = stop + lead
+            weigh_rows(rings, (first, start, stop), strips, taps, settings, priors, verdicts, line)
+            for y in range(max(start, first), stop):
+                if here.gaps[y]:
+                    mark_missing(f, y, unmoved, strips, np.intp(0), np.float32(0), rings, y)
+                if there.gaps[y + down]:
+                    mark_missing(g, y + down, across, strips, np.intp(0), np.float32(0), rings, y)
+                extend_weights(rings, y, across, strips)
+                if step == 0 and y >= top:
+                    add_both_ends(f, rings, y, down, across, strips, here.sums)
+                if step and ends[0] and top <= y < bottom:
+                    add_one_end(g, rings, y, down, across, 1, strips, here.sums)
+                if step and ends[1] and top <= y + down < bottom:
+                    add_one_end(f, rings, y, down, across, -1, strips, there.sums)
