@@ -5,6 +5,7 @@ import pytest
 from skimage import data
 
 from tests.running import run
+from tests.solvers.noise.synthetic import blurred_noise, cells, expose
 from tilegraph.engine.resume.pool import perform
 
 IMAGE = np.tile(data.immunohistochemistry(), (3, 3, 1))[:1200, :1200]
@@ -49,3 +50,23 @@ def test_the_dry_run_bounds_a_task_s_memory_and_is_near_it(tmp_path, recipe, par
     steps = run(recipe, IMAGE, out, tile=512, dry_run=True, **params).summary["steps"]
     run(recipe, IMAGE, out, tile=512, pool=pool, **params)
     assert pool.peak < max(step["task_memory"] for step in steps) < 6 * pool.peak
+
+
+PHOTONS = expose(cells((256, 256)))[1].astype(np.uint16)
+CAMERA = np.moveaxis(60 + 4 * cells((256, 256)) + blurred_noise((3, 256, 256), 6), 0, -1)
+
+
+@pytest.mark.parametrize(("kind", "method"), [("photon", "nonlocal"), ("correlated", "local")])
+def test_real_noise_keeps_to_one_bound_however_large_the_image(tmp_path, kind, method):
+    part = PHOTONS if kind == "photon" else CAMERA.astype(np.uint8)
+    options = {"tile": 256, "method": method}
+    run("denoise", part, tmp_path / "first.zarr", **options)  # compiling would count too
+    bounds = set()
+    for copies in (3, 7):
+        image = np.tile(part, (copies, copies, 1)[: part.ndim])
+        pool, out = Measuring(), tmp_path / f"{copies}.zarr"
+        (step,) = run("denoise", image, out, dry_run=True, **options).summary["steps"]
+        assert run("denoise", image, out, pool=pool, **options).summary["noise"] == kind
+        assert pool.peak < step["task_memory"]
+        bounds.add(step["task_memory"])
+    assert len(bounds) == 1

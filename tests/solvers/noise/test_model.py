@@ -8,6 +8,7 @@ from tests.solvers.noise.synthetic import blurred_noise, cells, expose
 from tilegraph.solvers.noise.blocks import RING
 from tilegraph.solvers.noise.curve import Curve
 from tilegraph.solvers.noise.halving import halved, take_coarse
+from tilegraph.solvers.noise.means import lost_means
 from tilegraph.solvers.noise.model import fit_noise
 from tilegraph.solvers.noise.stabilise import Stabiliser
 
@@ -94,6 +95,19 @@ def test_texture_and_patterns_are_not_taken_for_noise(name):
     assert fit(CLEAN[name]) is None
 
 
+@pytest.mark.parametrize("sigma", [15, 25])
+def test_texture_does_not_make_white_noise_in_colour_seem_correlated(sigma):
+    sand = 128 + blurred_noise(PHOTO.shape, 20, width=0.7)
+    rgb = np.float32(sand + white(sigma, (3, *PHOTO.shape)))[:, None] / UNIT
+    assert fit_noise(rgb, colour=True) is None
+
+
+@pytest.mark.parametrize(("sigma", "kind"), [(0.8, None), (4, "correlated")])
+def test_faint_grain_is_no_noise(sigma, kind):
+    model = fit(5 * cells((256, 256)) + blurred_noise((256, 256), sigma), white=255 / UNIT)
+    assert (model and model.kind) == kind
+
+
 def test_the_user_s_choice_holds():
     assert fit(PHOTO + white(15), kind="correlated").kind == "correlated"
     assert fit(PHOTO + blurred_noise(PHOTO.shape, 15), kind="photon").kind == "photon"
@@ -118,6 +132,27 @@ def test_a_bent_curve_is_integrated_and_inverted():
     assert_allclose(stabiliser.inverse(even)[0], values, atol=1e-5)
 
 
+@pytest.mark.parametrize("gain", [0, 0.5])
+@pytest.mark.parametrize("variances", [(1, 9, 4), (5, 1, 7), (6, 3, 2), (1, 2, 9)])
+def test_a_curve_s_lower_bound_is_nowhere_above_it(variances, gain):
+    curve = Curve(np.array([0.0, 1, 3]), np.array(variances, float), gain)
+    start, slope, least, most = curve.lower_bound()
+    values = np.linspace(-5, 50, 551)
+    assert least == min(variances)
+    assert (np.clip(least + slope * (values - start), least, most) <= curve(values) + 1e-9).all()
+
+
+def test_contrast_that_smoothing_took_is_given_back():
+    noisy = np.float32(10 + 50 * (X[:40, :40] % 6 < 2))
+    result = 0.8 * noisy + 5
+    assert_allclose(result + lost_means(result, noisy, result, 0.01, 4), noisy, rtol=1e-3)
+    # Contrast far under the noise's is left, and only the mean comes back.
+    flat = result + lost_means(result, noisy, result, 1e9, 11)
+    assert_allclose(
+        flat[:, 12:-12], (result + (noisy - result)[:, :36].mean())[:, 12:-12], rtol=1e-3
+    )
+
+
 def test_halving_passes_over_gaps_and_odd_edges():
     fine = np.array([[1, 3, 8], [np.nan, 5, 2], [np.nan, np.nan, 7]])
     assert_allclose(halved(fine), [[3, 5], [np.nan, 7]])
@@ -127,4 +162,4 @@ def test_a_plane_takes_the_slope_of_the_coarser_level():
     ramp = np.float32(2 * Y[:20, :20] + X[:20, :20])
     plane = np.zeros_like(ramp)
     take_coarse(plane, halved(ramp))
-    assert_allclose(plane[1:-1, 1:-1], ramp[1:-1, 1:-1], atol=1e-5)
+    assert_allclose(plane[3:-3, 3:-3], ramp[3:-3, 3:-3], atol=1e-5)

@@ -27,6 +27,15 @@ def best_blur(noisy, clean, axes=(0, 1)):
     )
 
 
+def exposure(data, name):
+    """The first real exposure of a set, and its clean image."""
+    folder = data / "denoise/real" / name
+    file = min((folder / "noisy").iterdir())
+    return np.array(Image.open(file)), np.array(
+        Image.open(next(folder.glob(f"clean/{file.stem}.*")))
+    )
+
+
 def camera(clean):
     """(y, x, colour) with blurred noise."""
     noise = np.moveaxis(blurred_noise((3, *clean.shape[:2]), 10), 0, -1)
@@ -90,6 +99,24 @@ def test_the_means_of_dim_and_bright_regions_stay(params, dim, bright):
     for region in (np.s_[:, :112], np.s_[:, 144:]):
         assert result[region].mean() == pytest.approx(noisy[region].mean(), rel=0.01)
         assert result[region].std() < 0.5 * noisy[region].std()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", ["confocal", "widefield"])
+def test_light_does_not_leak_from_real_structures_into_the_ground(data, name, method):
+    noisy, clean = exposure(data, name)
+    result = tg.denoise(noisy, method=method)
+    brightness = ndimage.gaussian_filter(np.float32(clean), 4)
+    low, high = np.quantile(brightness, (0.25, 0.75))
+    for region in (brightness < low, brightness > high):
+        assert result[region].mean() == pytest.approx(noisy[region].mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["coffee", "coins", "rocket", "chelsea", "camera"])
+def test_a_clean_photograph_comes_back_nearly_unchanged(name):
+    photo = getattr(samples, name)()
+    result = tg.denoise(photo, channel_axis=-1 if photo.ndim == 3 else None)
+    assert error(result, photo) < 0.7  # 51 dB
 
 
 @pytest.mark.parametrize("offset", [0, 100])
@@ -193,11 +220,19 @@ def test_photon_noise_that_passed_through_h264_goes(tmp_path):
     assert auto < 0.95 * min(white, best_blur(noisy, clean, axes=(1, 2)))
 
 
+def test_a_video_that_is_texture_all_over_is_denoised_by_what_changes(tmp_path):
+    clean = np.stack([samples.grass()[t : t + 192, 2 * t : 2 * t + 192] for t in range(6)])
+    clean = clean * np.linspace(0.5, 2, 192)
+    noisy = np.uint16(np.random.default_rng(0).poisson(clean / 2) * 2)
+    result = run("denoise", noisy, tmp_path / "out.zarr", axes="tyx", tile=64, tile_depth=2)
+    assert result.summary["noise"] == "photon"
+    assert result.summary["sigma"] == pytest.approx(error(noisy, clean), rel=0.25)
+    assert_identical(pixels(result.path), whole("denoise", noisy, "tyx"))
+    assert error(pixels(result.path)[0], clean) < 0.8 * error(noisy, clean)
+
+
 @pytest.mark.parametrize(("name", "gain"), [("confocal", 0), ("widefield", 0), ("cameras", 0.9)])
 def test_real_exposures_beat_the_best_blur(data, name, gain):
-    folder = data / "denoise/real" / name
-    file = sorted((folder / "noisy").iterdir())[0]
-    noisy = np.array(Image.open(file))
-    clean = np.array(Image.open(next(folder.glob(f"clean/{file.stem}.*"))))
+    noisy, clean = exposure(data, name)
     result = tg.denoise(noisy, channel_axis=-1 if noisy.ndim == 3 else None)
     assert 20 * np.log10(best_blur(noisy, clean) / error(result, clean)) > gain

@@ -6,9 +6,9 @@ to nothing. Adding a fixed pattern first makes the right share of its pixels rou
 
 import numpy as np
 
+from tilegraph.jit import kernel
 from tilegraph.region import Region
 
-_DIM = 50  # above this, half a step of the values is under 1%
 _SIDE = 32
 _PLASTIC = 1.324718  # steps of 1 / this and 1 / its square spread numbers evenly over a plane
 
@@ -23,12 +23,19 @@ def _pattern() -> np.ndarray:
 _PATTERN = _pattern()
 
 
-def dither(values: np.ndarray, region: Region, black: np.ndarray) -> None:
-    """Add the pattern, in place, where (channel, depth, y, x) is near each channel's `black`.
+def dither(values: np.ndarray, region: Region, dim: np.ndarray) -> None:
+    """Add the pattern, in place, where (channel, depth, y, x) is below each channel's `dim`.
 
     The pattern is fixed in image coordinates, so it neither follows the tiles nor flickers.
     """
-    ys, xs = (np.arange(region.start[axis], region.stop[axis]) % _SIDE for axis in (1, 2))
-    pattern = _PATTERN.take(xs, 1).take(ys, 0)
-    for planes, level in zip(values, black.tolist(), strict=True):
-        planes += pattern * (planes < level + _DIM)
+    _, top, left = region.start
+    rows = _PATTERN.take(np.arange(left, region.stop[2]) % _SIDE, 1)
+    _add(values, np.roll(rows, -top, 0), dim.astype(values.dtype))
+
+
+@kernel
+def _add(values: np.ndarray, rows: np.ndarray, limits: np.ndarray) -> None:
+    for channel, depth, y in np.ndindex(values.shape[:3]):
+        row, pattern, limit = values[channel, depth, y], rows[y % _SIDE], limits[channel]
+        for x in range(len(row)):
+            row[x] += pattern[x] if row[x] < limit else np.float32(0)

@@ -15,8 +15,6 @@ from tilegraph.solvers.noise.blocks import HALF, ORDER, RING, Blocks
 _EDGES = np.array([0, 0.05, 0.14, 0.26, 0.38, 0.5, 0.62, 0.74, 0.85, 0.93, 0.98, 1])
 _FEWEST = 100  # blocks in a range of brightness
 _FLATTEST = 0.3  # the share of a range's blocks that is measured
-_GRAIN = 2.5  # in grain, the lowest frequencies have under this many times the middle ones' power
-_COMMON = 0.45  # pure noise has 0.9 of its blocks grainy, and clean texture up to 0.4
 
 _MIDDLE = (ORDER >= 2) & (ORDER <= 6)  # above shading, and below what compression removes
 _HIGH, _HIGHEST = ORDER >= 7, ORDER >= 10
@@ -40,39 +38,20 @@ def find_floors(blocks: Blocks) -> Floors:
     rank = blocks.band(_MIDDLE & HALF)
     measure = blocks.band(_MIDDLE & ~HALF)
     members, spreads = [], []
-    for alike in _ranges(blocks):
+    for alike in brightness_ranges(blocks):
         ranked = alike[np.argsort(rank[alike])]
         count = len(ranked)
-        lowest = _typical(measure[ranked[: max(count // 20, 16)]])
-        next_lowest = _typical(measure[ranked[count // 5 : 2 * count // 5]])
+        lowest = typical(measure[ranked[: max(count // 20, 16)]])
+        next_lowest = typical(measure[ranked[count // 5 : 2 * count // 5]])
         spreads.append(np.sqrt(next_lowest / lowest) if lowest > 0 else np.inf)
         members.append(ranked[: int(_FLATTEST * count)])
-    return _measured(blocks, members, spreads)
 
-
-def find_grain(blocks: Blocks) -> Floors:
-    """For noise that a video codec has wiped out in patches, so that it has no floor.
-
-    What is left is grain: blocks with nearly as much power at middle frequencies as at the lowest,
-    which is rare in a picture. A range in which such blocks are common gets a spread of 1.
-    """
-    grainy = blocks.band((ORDER == 1) | (ORDER == 2)) < _GRAIN * blocks.band(_MIDDLE & (ORDER > 2))
-    members, spreads = [], []
-    for alike in _ranges(blocks):
-        common = grainy[alike].mean() > _COMMON
-        spreads.append(1 if common else np.inf)
-        members.append(alike[grainy[alike]] if grainy[alike].sum() > 16 else alike)
-    return _measured(blocks, members, spreads)
-
-
-def _measured(blocks: Blocks, members: list[np.ndarray], spreads: list[float]) -> Floors:
-    middle = blocks.band(_MIDDLE & ~HALF)
     high = blocks.band(_HIGH)
     highest = blocks.band(_HIGHEST)
     return Floors(
         brightness=np.array([blocks.means[flat].mean() for flat in members], float),
-        middle=np.array([_typical(middle[flat]) for flat in members]),
-        high=np.array([_typical(high[flat]) for flat in members]),
+        middle=np.array([typical(measure[flat]) for flat in members]),
+        high=np.array([typical(high[flat]) for flat in members]),
         spread=np.array(spreads, float),
         fall=np.array([high[flat].sum() / max(highest[flat].sum(), 1e-30) for flat in members]),
         members=members,
@@ -82,22 +61,21 @@ def _measured(blocks: Blocks, members: list[np.ndarray], spreads: list[float]) -
 def tilt(blocks: Blocks, members: list[np.ndarray]) -> float:
     """The deviation at middle frequencies over that at the highest: 1 in white noise."""
     below, top = blocks.band(_BELOW & ~HALF), blocks.band(_TOP)
-    pairs = np.array([(_typical(below[flat]), _typical(top[flat])) for flat in members])
+    pairs = np.array([(typical(below[flat]), typical(top[flat])) for flat in members])
     ratios = pairs[:, 0] / np.maximum(pairs[:, 1], 1e-30)
     return float(np.sqrt(np.median(ratios)))
 
 
 def evenness(blocks: Blocks, members: list[np.ndarray]) -> float:
     """Near 1 if all directions have like power, as in noise; near 0 for stripes and grids."""
-    ratios = []
-    for flat in members:
-        power = blocks.power[flat].mean(0)
-        rings = [power[ring == RING] for ring in range(2, 9)]
-        ratios.append(sum(map(np.median, rings)) / max(sum(map(np.mean, rings)), 1e-30))
-    return float(np.median(ratios))
+    power = np.array([blocks.power[flat].mean(0) for flat in members])
+    rings = [power[:, ring == RING] for ring in range(2, 9)]
+    medians = sum(np.median(ring, 1) for ring in rings)
+    means = sum(ring.mean(1) for ring in rings)
+    return float(np.median(medians / np.maximum(means, 1e-30)))
 
 
-def _ranges(blocks: Blocks) -> list[np.ndarray]:
+def brightness_ranges(blocks: Blocks) -> list[np.ndarray]:
     """The blocks that vary, in groups of like brightness. A small sample has fewer groups."""
     usable = np.flatnonzero(blocks.varied())
     by_brightness = usable[np.argsort(blocks.means[usable])]
@@ -110,7 +88,7 @@ def _ranges(blocks: Blocks) -> list[np.ndarray]:
     return ranges
 
 
-def _typical(power: np.ndarray) -> float:
+def typical(power: np.ndarray) -> float:
     """The mean, but that a stray edge or hot pixel counts for little."""
     middle = len(power) // 2
     return float(np.minimum(power, 3 * np.partition(power, middle)[middle]).mean())

@@ -1,5 +1,7 @@
 """Between the levels of a pyramid of float32 (channel, depth, y, x), along y and x."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from tilegraph.jit import inline, kernel
@@ -17,11 +19,43 @@ def halved(planes: np.ndarray) -> np.ndarray:
 def take_coarse(planes: np.ndarray, coarse: np.ndarray) -> None:
     """Replace the low frequencies of `planes`, in place, by those of the next level, `coarse`.
 
-    The difference is enlarged bilinearly, so a pixel looks 3 pixels away at most.
+    The difference is blurred, because the coarser level is not to be trusted at its own finest
+    scale, and then enlarged. So a pixel looks 5 pixels away at most.
     """
-    change = coarse - halved(planes)
-    change[np.isnan(change)] = 0
-    _add_enlarged(change.reshape(-1, *change.shape[-2:]), planes.reshape(-1, *planes.shape[-2:]))
+    change = halved(planes)
+    np.subtract(coarse, change, out=change)
+    for plane in _stack(change):
+        _blur(plane)
+    add_enlarged(planes, change)
+
+
+def add_enlarged(planes: np.ndarray, coarse: np.ndarray) -> None:
+    """Add the next level, `coarse`, to `planes` in place. It is enlarged bilinearly."""
+    for small, plane in zip(_stack(coarse), _stack(planes), strict=True):
+        _add_enlarged(small, plane)
+
+
+def _stack(planes: np.ndarray) -> Iterator[np.ndarray]:
+    return (planes[index] for index in np.ndindex(planes.shape[:-2]))
+
+
+@kernel
+def _blur(plane: np.ndarray) -> None:
+    """By 1 2 1 along both axes, in place, with the edges repeated. NaN counts as zero."""
+    height, width = plane.shape
+    before = np.empty(width, np.float32)  # the last row, as it was
+    line = np.empty(width + 2, np.float32)
+    before[:] = plane[0]
+    for y in range(height):
+        row, after = plane[y], plane[min(y + 1, height - 1)]
+        inner, right = line[1:], line[2:]
+        for x in range(width):
+            inner[x] = _or_zero(before[x]) + _or_zero(after[x]) + np.float32(2) * _or_zero(row[x])
+        for x in range(width):
+            before[x] = row[x]
+        line[0], line[-1] = line[1], line[-2]
+        for x in range(width):
+            row[x] = (line[x] + right[x] + np.float32(2) * inner[x]) * np.float32(1 / 16)
 
 
 @kernel
@@ -50,19 +84,18 @@ def _or_zero(value: np.float32) -> np.float32:
 
 @kernel
 def _add_enlarged(coarse: np.ndarray, fine: np.ndarray) -> None:
-    _, height, width = coarse.shape
+    height, width = coarse.shape
     near, far = np.float32(0.75), np.float32(0.25)
     line = np.empty(width + 2, np.float32)  # a row of `coarse`, its ends repeated
-    for plane in range(len(fine)):
-        for y in range(fine.shape[1]):
-            own = coarse[plane, y // 2]
-            other = coarse[plane, min(max(y // 2 + 2 * (y % 2) - 1, 0), height - 1)]
-            for x in range(width):
-                line[x + 1] = near * own[x] + far * other[x]
-            line[0], line[-1] = line[1], line[-2]
-            row = fine[plane, y]
-            for x in range(len(row) // 2):
-                row[2 * x] += near * line[x + 1] + far * line[x]
-                row[2 * x + 1] += near * line[x + 1] + far * line[x + 2]
-            if len(row) % 2:
-                row[-1] += near * line[width] + far * line[width - 1]
+    for y in range(len(fine)):
+        own = coarse[y // 2]
+        other = coarse[min(max(y // 2 + 2 * (y % 2) - 1, 0), height - 1)]
+        for x in range(width):
+            line[x + 1] = near * own[x] + far * other[x]
+        line[0], line[-1] = line[1], line[-2]
+        row = fine[y]
+        for x in range(len(row) // 2):
+            row[2 * x] += near * line[x + 1] + far * line[x]
+            row[2 * x + 1] += near * line[x + 1] + far * line[x + 2]
+        if len(row) % 2:
+            row[-1] += near * line[width] + far * line[width - 1]

@@ -4,9 +4,12 @@ A real spot has passed through the optics, so it lifts the pixels that touch it:
 height if the blur's deviation is 0.6 pixels. A fault of the sensor does not lift them at all.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tilegraph.jit import inline, kernel
+from tilegraph.solvers.noise.curve import Curve
 
 REACH = 2
 
@@ -15,63 +18,107 @@ _PAIRED = np.float32(12)  # the same for two side by side, which a narrow spot c
 _SMOOTH = np.float32(1.5)  # and this many times the range of the neighbours, which spares texture
 _LIFT_SHARE = np.float32(0.03)  # of its height: what a fault may seem to lift the touching pixels
 _LIFT_NOISE = np.float32(1.2)  # deviations more: twice the noise of that measurement
+_BUMPS = np.float32(2.2)  # deviations: the most that noise alone makes the surroundings bumpy
+_GLINT = np.float32(
+    7
+)  # a glint in texture stands out by up to this many times the bumps beyond that
 
 
-def repair(block: np.ndarray, stabilised: np.ndarray) -> None:
-    """Give each faulty pixel of (channel, depth, y, x) its median neighbour's value, in place.
+def repair(
+    plane: np.ndarray, curve: Curve, stabilise: Callable[[np.ndarray], np.ndarray] = np.float32
+) -> None:
+    """Give each faulty pixel of (y, x) its median neighbour's value, in place.
 
-    `stabilised` is the same block as float32 with noise of deviation 1, and NaN where missing.
+    `curve` gives the noise of the plane's values, and `stabilise` turns an array of them
+    into float32 with noise of deviation 1, and NaN where missing. It is given only the
+    few pixels that might be faulty and their surroundings.
     """
-    if min(block.shape[2:]) <= REACH:
-        return
-    for channel, depth in np.ndindex(block.shape[:2]):
-        faults = _find(stabilised[channel, depth])
-        if len(faults):
-            y, x, from_y, from_x = faults.T
-            block[channel, depth, y, x] = block[channel, depth, from_y, from_x]
-
-
-@kernel
-def _find(plane: np.ndarray) -> np.ndarray:
-    """A row for each fault: its y and x, and those of the neighbour that replaces it."""
     height, width = plane.shape
-    faults, count = np.empty((16, 4), np.int64), 0
-    suspect = np.ones(width, np.bool_)
-    around = np.empty((5, 5), np.float32)
-    near, order = np.empty(8, np.float32), np.empty(8, np.int64)
-    for y in range(height):
-        above, below = plane[_mirror(y - 1, height)], plane[_mirror(y + 1, height)]
-        _screen(above, plane[y], below, suspect)
-        for x in range(width):
-            if not suspect[x]:
-                continue
-            for v in range(5):
-                for u in range(5):
-                    around[v, u] = plane[_mirror(y + v - 2, height), _mirror(x + u - 2, width)]
-            if not _is_fault(around, near, order):
-                continue
-            if count == len(faults):
-                faults = np.concatenate((faults, faults))
-            faults[count, 0], faults[count, 1] = y, x
-            faults[count, 2] = _mirror(y + order[4] // 3 - 1, height)
-            faults[count, 3] = _mirror(x + order[4] % 3 - 1, width)
-            count += 1
-    return faults[:count]
+    if min(height, width) <= REACH:
+        return
+    # Wide types keep their digits, since they may hold a large offset.
+    wide = np.result_type(plane.dtype, np.float32)
+    values = plane.astype(wide) if plane.dtype == np.float16 else plane
+    with np.errstate(over="ignore"):
+        bound = np.array(curve.lower_bound(), wide)
+    y, x = np.divmod(_suspects(values, bound), width)
+    if not len(y):
+        return
+    steps = np.arange(-REACH, REACH + 1)
+    rows, columns = _mirror(y[:, None] + steps, height), _mirror(x[:, None] + steps, width)
+    around = plane[rows[:, :, None], columns[:, None, :]]
+    medians = _judge(np.ascontiguousarray(stabilise(around)))
+    faults = np.flatnonzero(medians >= 0)
+    plane[y[faults], x[faults]] = around[faults, medians[faults] // 3 + 1, medians[faults] % 3 + 1]
 
 
-@inline
-def _mirror(index: int, size: int) -> int:
+def _mirror(index: np.ndarray, size: int) -> np.ndarray:
     return size - 1 - abs(size - 1 - abs(index))
 
 
 @kernel
-def _screen(above: np.ndarray, row: np.ndarray, below: np.ndarray, suspect: np.ndarray) -> None:
-    """Mark the pixels that stand out from three of the four that touch them; the ends stay marked."""
-    up, down, own, right, marks = above[1:], below[1:], row[1:], row[2:], suspect[1:]
-    for x in range(len(right)):
+def _suspects(plane: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    """The flat indices of the pixels that `_screen` marks. It works in the dtype of `bound`."""
+    height, width = plane.shape
+    found, count = np.empty(width, np.int64), 0
+    lines = np.empty((3, width + 2), bound.dtype)  # the last three rows, with mirrored ends
+    marks = np.empty(width, np.uint8)
+    _load(plane[1], lines[2])
+    _load(plane[0], lines[0])
+    for y in range(height):
+        above, row, below = lines[(y + 2) % 3], lines[y % 3], lines[(y + 1) % 3]
+        _load(plane[y + 1 if y + 1 < height else y - 1], below)
+        if not _screen(above, row, below, bound, marks):
+            continue
+        if count + width > len(found):
+            found = np.concatenate((found, found))
+        for x in range(width):
+            if marks[x]:
+                found[count] = y * width + x
+                count += 1
+    return found[:count]
+
+
+@inline
+def _load(row: np.ndarray, line: np.ndarray) -> None:
+    inner = line[1:]
+    for x in range(len(row)):
+        inner[x] = row[x]
+    line[0], line[-1] = line[2], line[-3]
+
+
+@kernel
+def _screen(
+    above: np.ndarray, row: np.ndarray, below: np.ndarray, bound: np.ndarray, marks: np.ndarray
+) -> bool:
+    """Mark the pixels that stand out from three of the four that touch them; False if none does.
+
+    They must do so by more than the middle two of the four differ, and by enough deviations of the
+    noise, whose variance is at least what `Curve.lower_bound` gave as `bound`.
+    """
+    up, down, own, right = above[1:], below[1:], row[1:], row[2:]
+    start, slope, least, most = bound
+    seen = np.uint8(0)
+    for x in range(len(marks)):
         a = max(min(row[x], right[x]), min(up[x], down[x]))
         b = min(max(row[x], right[x]), max(up[x], down[x]))
-        marks[x] = max(own[x] - max(a, b), min(a, b) - own[x]) > _STANDS_OUT
+        low, high = min(a, b), max(a, b)
+        height = max(own[x] - high, low - own[x])
+        variance = min(max(least + slope * (min(own[x], low) - start), least), most)
+        marks[x] = (height > high - low) & (height * height >= _STANDS_OUT * _STANDS_OUT * variance)
+        seen |= marks[x]
+    return seen > 0
+
+
+@kernel
+def _judge(surroundings: np.ndarray) -> np.ndarray:
+    """For each 5 x 5: if its middle is a fault, its median neighbour's place in 3 x 3; else -1."""
+    medians = np.full(len(surroundings), -1)
+    near, order = np.empty(8, np.float32), np.empty(8, np.int64)
+    for k, around in enumerate(surroundings):
+        if _is_fault(around, near, order):
+            medians[k] = order[4]
+    return medians
 
 
 @kernel
@@ -104,5 +151,21 @@ def _is_fault(around: np.ndarray, near: np.ndarray, order: np.ndarray) -> bool:
             touching -= (near[7] - top) / np.float32(4)
     if own - top < max(_STANDS_OUT, _SMOOTH * (top - near[0])):
         return False
+    if own - top < _GLINT * (_bumps(around) - _BUMPS):
+        return False
     ground = outer_sum / np.float32(16)
     return touching - ground < _LIFT_SHARE * (own - ground) + _LIFT_NOISE
+
+
+@kernel
+def _bumps(around: np.ndarray) -> np.float32:
+    """The range of the outer ring of 5 x 5 pixels, but for its slope and one stray value.
+
+    The mean of two opposite pixels has no part in the slope.
+    """
+    means = np.empty(8, np.float32)
+    for k in range(4):
+        means[k] = (around[0, k] + around[4, 4 - k]) / np.float32(2)
+        means[k + 4] = (around[k, 4] + around[4 - k, 0]) / np.float32(2)
+    means.sort()
+    return min(means[7] - means[1], means[6] - means[0])

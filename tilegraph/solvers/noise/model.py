@@ -1,18 +1,27 @@
 """The noise of an image, fitted from a sample of it: a curve for each channel, and a spectrum."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from tilegraph.solvers.basics.colour import OPPONENT, mix
-from tilegraph.solvers.noise.blocks import ORDER, SIDE, Blocks
+from tilegraph.solvers.basics.colour import OPPONENT
+from tilegraph.solvers.noise.blocks import ORDER, RING, SIDE, Blocks
 from tilegraph.solvers.noise.curve import Curve
-from tilegraph.solvers.noise.spectrum import measure_spectrum, white_spectrum
+from tilegraph.solvers.noise.flicker import aligned, change, find_flicker
+from tilegraph.solvers.noise.spectrum import changing_spectrum, measure_spectrum, white_spectrum
 from tilegraph.solvers.noise.stabilise import Stabiliser
-from tilegraph.solvers.noise.survey import NOISELESS, SILENT, Survey, survey
+from tilegraph.solvers.noise.survey import NOISELESS, PLAIN, SILENT, Survey, survey
 
 Kind = Literal["white", "photon", "correlated"]
+
+_CERTAINTIES = 0.3, 0.6  # between these, the noise goes from its least share to all of its variance
+_LEAST_SHARE = 1 / 3
+# A deviation times its certainty, as a share of white: between these, correlated noise goes from the
+# grain of a clean photograph to noise. They are 1.1 and 1.6 levels of 255; high ISO gives 1.7 or more.
+_GRAIN = 0.0043, 0.0063
+_MOTION = 0.22  # the certainty of flicker in that test, since motion leaves some in clean video too
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,7 @@ class NoiseModel:
     curves: tuple[Curve, ...]  # for each channel
     spectrum: np.ndarray  # variances as (level of the pyramid, channel, ring of frequencies)
     colour: bool = False
-    certainty: float = 1  # from 0 to 1: over how much of the range of brightness noise was seen
+    share: float = 1  # of the variance: how much is taken for noise, and not texture or grain
 
 
 def white_model(channels: int, *, colour: bool) -> NoiseModel:
@@ -33,22 +42,56 @@ def white_model(channels: int, *, colour: bool) -> NoiseModel:
 
 
 def fit_noise(
-    sample: np.ndarray, *, colour: bool, film: bool = False, kind: Kind | None = None
+    sample: np.ndarray,
+    *,
+    colour: bool,
+    white: float = 0,
+    later: Callable[[], np.ndarray] | None = None,
+    kind: Kind | None = None,
 ) -> NoiseModel | None:
     """The noise of a float32 (channel, window, y, x) sample with values near 1, and NaN for gaps.
 
-    `film` says that the windows are from many frames, and `kind` overrides the choice.
+    `white` is the span from black to the brightest parts, beside which faint grain is no noise.
+    `later` reads the same windows a few planes on, in a video or a volume. `kind` overrides the choice.
 
     The result is None where one deviation for each channel says all that is known: the noise is
     white and even and leaves the picture's fine detail showing, or it cannot be told from the picture.
     """
-    surveys = [survey(group, film=film) for group in ([sample] if colour else sample[:, None])]
+    surveys = [survey(group) for group in ([sample] if colour else sample[:, None])]
+    certainty = max((found.certainty for found in surveys if found), default=0)
+    if later and any(surveys) and certainty <= PLAIN:
+        model = _from_flicker(sample, later(), surveys, colour, kind)
+        if model and kind:
+            return model
+        if model:
+            return None if model.kind == "white" else _unless_grain(model, sample, white / _MOTION)
+
+    model = _from_floors(sample, surveys, colour, kind)
+    if model is None or kind:
+        return model
+    model = replace(model, share=float(np.interp(certainty, _CERTAINTIES, (_LEAST_SHARE, 1))))
+    return _unless_grain(model, sample, white / certainty)
+
+
+def _unless_grain(model: NoiseModel, sample: np.ndarray, white: float) -> NoiseModel | None:
+    """None if the noise is no more than the grain of a clean photograph; near that, a gentler model.
+
+    Photon noise always counts: it matters in the dim parts, however bright the others are.
+    """
+    if model.kind != "correlated" or not white:
+        return model
+    noticed = np.interp(_deviation(model, sample) / white, _GRAIN, (0, 1))
+    share = float(np.clip(noticed, _LEAST_SHARE, model.share))
+    return replace(model, share=share) if noticed else None
+
+
+def _from_floors(
+    sample: np.ndarray, surveys: list[Survey | None], colour: bool, kind: Kind | None
+) -> NoiseModel | None:
+    """From the flat areas of single planes."""
     trusted = [found for found in surveys if found and (kind or found.convincing)]
-    if not trusted:
-        return None
-    certainty = 1 if kind else max(found.certainty for found in trusted)
-    chosen = kind or _choose(trusted, sample if colour else None)
-    if chosen is None:
+    chosen = trusted and (kind or _choose(trusted))
+    if not chosen:
         return None
 
     if not colour:
@@ -56,22 +99,65 @@ def fit_noise(
     elif trusted[0].tilted:  # a camera has mixed the channels, so their noise follows brightness
         curves = [trusted[0].curve] * 3
     else:
-        curves = [_curve(survey(planes[None], film=film), trust=True) for planes in sample]
+        curves = [_curve(survey(planes[None]), trust=True) for planes in sample]
 
-    planes = Stabiliser(curves)(sample)
-    if colour:
-        planes = mix(OPPONENT, planes)
+    planes = Stabiliser(curves)(sample, OPPONENT if colour else None)
     if chosen == "correlated":
         spectrum = measure_spectrum(planes, surveys, colour=colour)
     else:
         spectrum = white_spectrum(_colour_variances(planes) if colour else np.ones(len(planes)))
-    return NoiseModel(chosen, tuple(curves), np.maximum(spectrum, SILENT), colour, certainty)
+    return NoiseModel(chosen, tuple(curves), np.maximum(spectrum, SILENT), colour)
 
 
-def _choose(surveys: list[Survey], rgb: np.ndarray | None) -> Kind | None:
-    if any(found.tilted or found.patchy for found in surveys):
-        return "correlated"
-    if rgb is not None and surveys[0].is_tilted(rgb[0] - rgb[2]):  # colour stored at half size
+def _from_flicker(
+    sample: np.ndarray,
+    later: np.ndarray,
+    surveys: list[Survey | None],
+    colour: bool,
+    kind: Kind | None,
+) -> NoiseModel | None:
+    """From the change between planes; None if that is not noise."""
+    later = aligned(sample, later)
+    pairs = [(sample.mean(0), later.mean(0))] if colour else zip(sample, later, strict=True)
+    flickers = [find_flicker(*pair) for pair in pairs]
+    seen = [found for found in flickers if found]
+    if not seen:
+        return None
+
+    curves = [
+        found.curve if found else _curve(surveyed, trust=False)
+        for found, surveyed in zip(flickers, surveys, strict=True)
+    ] * (3 if colour else 1)
+    stabiliser = Stabiliser(curves)
+    basis = OPPONENT if colour else None
+    planes = stabiliser(sample, basis)
+    changed = change(planes, stabiliser(later, basis))
+    spectrum = changing_spectrum(changed, flickers, colour=colour)
+    if colour:  # a codec repeats the noise in colour, so that hardly any of it changes
+        spatial = measure_spectrum(planes, surveys, colour=True)
+        spectrum[:, 1:] = np.maximum(spectrum, np.minimum(spatial, spectrum[:, :1]))[:, 1:]
+    spectrum = np.maximum(spectrum, SILENT)
+    high = spectrum[0, :, 6:].mean(1)
+    subsampled = colour and high[0] > 2 * high[1:].max()
+    correlated = subsampled or any(found.tilted for found in seen)
+    uneven = any(found.uneven for found in seen)
+    chosen = kind or ("correlated" if correlated else "photon" if uneven else "white")
+    if chosen != "correlated":
+        spectrum = white_spectrum(high)
+    return NoiseModel(chosen, tuple(curves), spectrum, colour)
+
+
+def _deviation(model: NoiseModel, sample: np.ndarray) -> float:
+    """The noise's typical deviation: in colour over all channels, else in the noisiest."""
+    some = np.nan_to_num(sample.reshape(len(sample), -1)[:, ::97])
+    pairs = zip(model.curves, some, strict=True)
+    variances = np.array([curve(values).mean() for curve, values in pairs])
+    variances *= model.spectrum[0][:, RING].mean(1)
+    return float(np.sqrt(variances.mean() if model.colour else variances.max()))
+
+
+def _choose(surveys: list[Survey]) -> Kind | None:
+    if any(found.tilted or found.coarse_colour for found in surveys):
         return "correlated"
     if any(found.uneven for found in surveys):
         return "photon"

@@ -8,13 +8,15 @@ the picture, so the measurement is capped by what blurred white noise could have
 import numpy as np
 
 from tilegraph.solvers.noise.blocks import HALF, ORDER, RING, SIDE, Blocks
+from tilegraph.solvers.noise.flicker import Flicker, trimmed_mean
 from tilegraph.solvers.noise.halving import halved
-from tilegraph.solvers.noise.survey import CONVINCING, Survey
+from tilegraph.solvers.noise.survey import CONVINCING, SILENT, Survey
 
 LEVELS = 3
 _FLATTEST = 0.4  # the share of the blocks that is measured, if the whole image has flat areas
 _FEWEST = 8  # blocks
 _GROWTH = 1.6  # the most that the power of noise grows from one octave to the next coarser
+_CODEC_GROWTH = 3  # the same for a codec's noise, from the middle frequency down to the lowest
 
 
 def white_spectrum(variances: np.ndarray) -> np.ndarray:
@@ -38,14 +40,35 @@ def measure_spectrum(
             found = surveys[0 if colour else channel]
             if found is None:
                 continue
-            if found.patchy and level == 0:  # the flattest blocks are those that lost their noise
-                spectrum[level, channel] = _by_ring(found.flat_blocks(values).power.mean(0))
-                continue
             blocks = Blocks.of(values, step) if channel else brightness
             share = _FLATTEST * max(found.certainty, CONVINCING) ** 2
             spectrum[level, channel] = _flattest(blocks, brightness if colour else blocks, share)
         planes = halved(planes)
     return _capped(spectrum, colour)
+
+
+def changing_spectrum(
+    change: np.ndarray, flickers: list[Flicker | None], *, colour: bool
+) -> np.ndarray:
+    """The same from the stabilised change between two planes.
+
+    Motion spoils its low frequencies, so those follow from the slope of the high ones.
+    """
+    finest = np.ones((len(change), SIDE + 1))
+    for channel, values in enumerate(change):
+        if found := flickers[0 if colour else channel]:
+            power = Blocks.of(values, SIDE, found.flat).power
+            finest[channel] = _by_ring(trimmed_mean(power[np.isfinite(power[:, 1])]))
+    # The curves hold the noise that a codec has copied too, which the change lacks.
+    high = finest[:, RING[ORDER >= 7]].mean(1, keepdims=True)
+    finest /= np.maximum(high[0] / 3 if colour else high, SILENT)
+
+    growth = np.clip(finest[:, [4]] / np.maximum(finest[:, [7]], SILENT), 1, _CODEC_GROWTH)
+    levels = np.arange(LEVELS)[:, None, None]
+    below = np.maximum(4 - np.arange(SIDE + 1) / 2**levels, 0)  # rings of the finest level
+    spectrum = finest[:, [4]] * growth ** (below / 4) / 4**levels
+    spectrum[0, :, 4:] = finest[:, 4:]
+    return spectrum
 
 
 def _flattest(blocks: Blocks, judge: Blocks, share: float) -> np.ndarray:

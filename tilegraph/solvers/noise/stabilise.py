@@ -9,7 +9,6 @@ knots, so T and its inverse have a closed form on each stretch.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from tilegraph.jit import kernel
 from tilegraph.solvers.noise.curve import Curve
@@ -25,41 +24,38 @@ class Stabiliser:
     """
 
     def __init__(self, curves: Sequence[Curve], pooled: int = 1) -> None:
-        self._stretches = [_stretches(curve, pooled) for curve in curves]
+        self._counts = np.array([len(curve.brightness) for curve in curves])
+        self._stretches = np.zeros((len(curves), self._counts.max(), 4), np.float32)
+        for rows, curve in zip(self._stretches, curves, strict=True):
+            rows[: len(curve.brightness)] = _stretches(curve, pooled)
 
-    def __call__(self, planes: np.ndarray) -> np.ndarray:
+    def __call__(self, planes: np.ndarray, basis: np.ndarray | None = None) -> np.ndarray:
+        """With a `basis`, that matrix then mixes each pixel's channels."""
         source, out = _runs(planes)
-        for channel, stretches in enumerate(self._stretches):
-            _forward(source[channel], stretches, out[channel])
+        _forward(source, self._stretches, self._counts, _matrix(basis, len(planes)), out)
         return out.reshape(planes.shape)
 
-    def inverse(self, planes: np.ndarray, removed: float = 0) -> np.ndarray:
+    def inverse(
+        self, planes: np.ndarray, removed: float = 0, basis: np.ndarray | None = None
+    ) -> np.ndarray:
         """Back to brightness, without bias if noise of variance `removed` was averaged away.
 
         T bends, so the mean of T(x) is not T of the mean. To second order the plain inverse falls
         short by `removed` times a quarter of the curve's slope, which is added here.
         """
         source, out = _runs(planes)
-        for channel, stretches in enumerate(self._stretches):
-            _inverse(source[channel], stretches, np.float32(removed), out[channel])
+        back = _matrix(None if basis is None else np.linalg.inv(basis), len(planes))
+        _inverse(source, self._stretches, self._counts, back, np.float32(removed), out)
         return out.reshape(planes.shape)
-
-
-def keep_means(result: np.ndarray, noisy: np.ndarray, reach: int) -> None:
-    """Give (..., y, x) the local means of `noisy`, in place, over a tent that reaches `reach` pixels.
-
-    This takes out what bias the inverse leaves, which is most where pixels hold under one photon.
-    """
-    lost = np.nan_to_num(noisy - result, nan=0)
-    tent = reach + 1 - abs(np.arange(-reach, reach + 1))
-    for axis in (-2, -1):
-        lost = ndimage.correlate1d(lost, tent / tent.sum(), axis)
-    result += lost
 
 
 def _runs(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     source = np.ascontiguousarray(planes, np.float32).reshape(len(planes), -1)
     return source, np.empty_like(source)
+
+
+def _matrix(basis: np.ndarray | None, channels: int) -> np.ndarray:
+    return np.ascontiguousarray(np.eye(channels) if basis is None else basis, np.float32)
 
 
 def _stretches(curve: Curve, pooled: int) -> np.ndarray:
@@ -72,41 +68,81 @@ def _stretches(curve: Curve, pooled: int) -> np.ndarray:
 
 
 @kernel
-def _forward(values: np.ndarray, stretches: np.ndarray, out: np.ndarray) -> None:
-    zero, two = np.float32(0), np.float32(2)
-    for start in range(0, len(values), _RUN):
-        run, result = values[start : start + _RUN], out[start : start + _RUN]
-        knot, _, deviation, _ = stretches[0]
-        for i in range(len(run)):
-            result[i] = (run[i] - knot) / deviation
-        if len(stretches) == 1 and stretches[0, 3] == 0:  # even noise
-            continue
-        for k in range(len(stretches)):
-            knot, base, deviation, slope = stretches[k]
-            for i in range(len(run)):
-                past = run[i] - knot
-                there = np.sqrt(abs(deviation * deviation + slope * past))
-                value = base + two * past / (deviation + there)
-                result[i] = value if past > zero else result[i]
+def _forward(
+    planes: np.ndarray,
+    stretches: np.ndarray,
+    counts: np.ndarray,
+    basis: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    even = np.empty((len(planes), _RUN), np.float32)
+    for start in range(0, planes.shape[1], _RUN):
+        stop = start + _RUN
+        for channel, count in enumerate(counts):
+            _forward_run(planes[channel, start:stop], stretches[channel, :count], even[channel])
+        for channel in range(len(planes)):
+            _mix_run(basis[channel], even, 0, out[channel, start:stop])
 
 
 @kernel
 def _inverse(
-    values: np.ndarray, stretches: np.ndarray, removed: np.float32, out: np.ndarray
+    planes: np.ndarray,
+    stretches: np.ndarray,
+    counts: np.ndarray,
+    back: np.ndarray,
+    removed: np.float32,
+    out: np.ndarray,
+) -> None:
+    even = np.empty(_RUN, np.float32)
+    for start in range(0, planes.shape[1], _RUN):
+        for channel, count in enumerate(counts):
+            result = out[channel, start : start + _RUN]
+            _mix_run(back[channel], planes, start, even[: len(result)])
+            _inverse_run(even[: len(result)], stretches[channel, :count], removed, result)
+
+
+@kernel
+def _mix_run(weights: np.ndarray, planes: np.ndarray, start: int, total: np.ndarray) -> None:
+    """A channel without weight is passed over, so that its gaps do not spread."""
+    total[:] = 0
+    for channel, weight in enumerate(weights):
+        values = planes[channel, start:]
+        for i in range(len(total) if weight else 0):
+            total[i] += weight * values[i]
+
+
+@kernel
+def _forward_run(run: np.ndarray, stretches: np.ndarray, result: np.ndarray) -> None:
+    zero, two = np.float32(0), np.float32(2)
+    knot, _, deviation, _ = stretches[0]
+    for i in range(len(run)):
+        result[i] = (run[i] - knot) / deviation
+    if len(stretches) == 1 and stretches[0, 3] == 0:  # even noise
+        return
+    for k in range(len(stretches)):
+        knot, base, deviation, slope = stretches[k]
+        for i in range(len(run)):
+            past = run[i] - knot
+            there = np.sqrt(abs(deviation * deviation + slope * past))
+            value = base + two * past / (deviation + there)
+            result[i] = value if past > zero else result[i]
+
+
+@kernel
+def _inverse_run(
+    run: np.ndarray, stretches: np.ndarray, removed: np.float32, result: np.ndarray
 ) -> None:
     zero, quarter = np.float32(0), np.float32(0.25)
-    for start in range(0, len(values), _RUN):
-        run, result = values[start : start + _RUN], out[start : start + _RUN]
-        knot, _, deviation, _ = stretches[0]
+    knot, _, deviation, _ = stretches[0]
+    for i in range(len(run)):
+        result[i] = knot + run[i] * deviation
+    slope_before = zero
+    for k in range(len(stretches)):
+        knot, base, deviation, slope = stretches[k]
         for i in range(len(run)):
-            result[i] = knot + run[i] * deviation
-        slope_before = zero
-        for k in range(len(stretches)):
-            knot, base, deviation, slope = stretches[k]
-            for i in range(len(run)):
-                past = run[i] - base
-                # The bias changes over one deviation, so that no step appears at a knot.
-                felt = slope_before + (slope - slope_before) * min(past, np.float32(1))
-                value = knot + past * deviation + quarter * (slope * past * past + felt * removed)
-                result[i] = value if past > zero else result[i]
-            slope_before = slope
+            past = run[i] - base
+            # The bias changes over one deviation, so that no step appears at a knot.
+            felt = slope_before + (slope - slope_before) * min(past, np.float32(1))
+            value = knot + past * deviation + quarter * (slope * past * past + felt * removed)
+            result[i] = value if past > zero else result[i]
+        slope_before = slope

@@ -5,9 +5,9 @@ from itertools import compress
 
 import numpy as np
 
-from tilegraph.solvers.noise.blocks import ORDER, SIDE, Blocks, cut
+from tilegraph.solvers.noise.blocks import ORDER, RING, SIDE, Blocks, cut
 from tilegraph.solvers.noise.curve import Curve, fit_curve
-from tilegraph.solvers.noise.floors import Floors, evenness, find_floors, find_grain, tilt
+from tilegraph.solvers.noise.floors import Floors, evenness, find_floors, tilt, typical
 
 SILENT = 1e-14
 """The least variance there is, in a sample whose values are near 1: float32 holds no less."""
@@ -19,12 +19,12 @@ _TIGHT = 1.3  # noise alone gives floors a spread of 1; clean photographs mostly
 _SURE = 1.15  # up to this spread, a floor is trusted fully
 _LEVEL = 1.1  # the most `fall` that white noise has
 CONVINCING = 0.3  # with a smaller share of tight floors, what was measured may well be texture
-_GRAINY = 0.25  # the same share, for grain that a codec has left in patches
 _TILTED = 1.3  # white noise over texture reaches a tilt of 1.2, and a camera's noise starts at 2.5
-_PLAIN = 0.7  # with a smaller share of tight floors, even those hold texture,
-_TILTED_TEXTURE = 1.8  # and it takes this much tilt to show that the noise is correlated,
+PLAIN = 0.7  # with a smaller share of tight floors, even those hold texture,
+_TILTED_TEXTURE = 2.6  # and it takes this much tilt to show that the noise is correlated,
 _UNEVEN_TEXTURE = 3  # or this ratio of variances to show that it follows the brightness
-_UNEVEN = 1.7  # a smaller ratio between the variances of bright and dark is not worth stabilising
+UNEVEN = 1.7  # a smaller ratio between the variances of bright and dark is not worth stabilising
+_OWN = 0.5  # colour has at least this share of brightness's noise, if each channel has its own
 _FAINT = 1.15  # the picture is faint if fine detail has under this many times the noise's power
 _PATTERN = 0.5  # with less evenness, the floors are those of a regular pattern
 _DRAWN = 0.5  # in a drawing or in text, more than this share of the pixels equal the next
@@ -42,27 +42,17 @@ class Survey:
     tilted: bool  # the noise is correlated
     uneven: bool  # its variance follows the brightness
     faint: bool  # it drowns nearly all fine detail
-    patchy: bool  # a codec has wiped it out in places
-    flat: np.ndarray  # the blocks in which it was measured
+    coarse_colour: bool  # it is white in brightness alone, as when colour is stored at half size
 
     @property
     def convincing(self) -> bool:
         return self.certainty >= CONVINCING
 
-    def is_tilted(self, planes: np.ndarray) -> bool:
-        """Whether the noise of another channel is correlated, in the blocks that are flat here."""
-        blocks = self.flat_blocks(planes)
-        return tilt(blocks, [np.arange(len(blocks.means))]) > _TILTED
 
-    def flat_blocks(self, planes: np.ndarray) -> Blocks:
-        """Of another channel, the blocks in which the noise was measured here."""
-        return Blocks.of(planes, _STEP, self.flat)
+def survey(channels: np.ndarray) -> Survey | None:
+    """Of the mean of (channel, window, y, x): one channel, or red, green and blue.
 
-
-def survey(channels: np.ndarray, *, film: bool = False) -> Survey | None:
-    """Of the mean of (channel, window, y, x); None if too little of it varies.
-
-    `film` says that a video codec may have been at work.
+    It is None if too little of the sample varies.
     """
     planes = channels.mean(0)
     blocks = Blocks.of(planes, _STEP)
@@ -70,19 +60,20 @@ def survey(channels: np.ndarray, *, film: bool = False) -> Survey | None:
     if not np.isfinite(floors.spread).any():
         return None
     certainty = float((floors.spread < _TIGHT).mean())
-    patchy = False
-    if film and certainty < CONVINCING:
-        grain = find_grain(blocks)
-        patchy = bool((grain.spread < _TIGHT).mean() >= _GRAINY)
-        if patchy:
-            floors, certainty = grain, 1
 
     # If too few floors are tight, the tightest stand in: the user may know that there is noise.
     finite = floors.spread[np.isfinite(floors.spread)]
     tight = floors.spread <= max(_TIGHT, np.quantile(finite, CONVINCING, method="lower"))
     members = list(compress(floors.members, tight))
     flat = np.concatenate(members)
-    tilted = tilt(blocks, members) > (_TILTED if certainty > _PLAIN else _TILTED_TEXTURE)
+    steepness = tilt(blocks, members)
+    tilted = steepness > (_TILTED if certainty > PLAIN else _TILTED_TEXTURE)
+    coarse_colour = False
+    if len(channels) == 3:
+        colour_steepness, colour_share = _colour_noise(channels, blocks, flat)
+        coarse_colour = colour_steepness > _TILTED >= steepness
+        # A camera or a codec tilts colour first. If only brightness is tilted, texture has done it.
+        tilted &= colour_steepness > _TILTED or colour_share < _OWN
     if evenness(blocks, members) < _PATTERN or _is_drawn(planes, flat, tilted):
         certainty = 0
 
@@ -94,11 +85,19 @@ def survey(channels: np.ndarray, *, film: bool = False) -> Survey | None:
         least=max(float(floors.high.min()), SILENT) if certainty else NOISELESS,
         certainty=certainty,
         tilted=tilted,
-        uneven=unevenness > (_UNEVEN if certainty > _PLAIN else _UNEVEN_TEXTURE),
+        uneven=unevenness > (UNEVEN if certainty > PLAIN else _UNEVEN_TEXTURE),
         faint=_is_faint(blocks),
-        patchy=patchy,
-        flat=flat,
+        coarse_colour=coarse_colour,
     )
+
+
+def _colour_noise(rgb: np.ndarray, brightness: Blocks, flat: np.ndarray) -> tuple[float, float]:
+    """The tilt of red less blue, and its finest detail's power as a share of that of brightness."""
+    colour = Blocks.of(rgb[0] - rgb[2], _STEP, flat)
+    # The variance of one channel's noise is doubled in a difference, and a third in the mean.
+    in_colour = typical(colour.band(RING >= 7)) / 2
+    in_brightness = typical(brightness.band(RING >= 7)[flat]) * 3
+    return tilt(colour, [np.arange(len(flat))]), in_colour / max(in_brightness, SILENT)
 
 
 def _trust(floors: Floors, tight: np.ndarray, tilted: bool) -> np.ndarray:

@@ -15,21 +15,25 @@ from tilegraph.io.image import Image, Meta
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Mapped, halved_shape
 from tilegraph.region import Region, Triple, triple
-from tilegraph.solvers.basics.colour import OPPONENT, mix
+from tilegraph.solvers.basics.colour import OPPONENT
 from tilegraph.solvers.noise.blocks import RING, SIDE
 from tilegraph.solvers.noise.halving import halved, take_coarse
+from tilegraph.solvers.noise.means import lost_means
 from tilegraph.solvers.noise.model import NoiseModel, white_model
 from tilegraph.solvers.noise.spectrum import LEVELS
-from tilegraph.solvers.noise.stabilise import Stabiliser, keep_means
+from tilegraph.solvers.noise.stabilise import Stabiliser
 from tilegraph.solvers.smoothing.gaps import FILL_REACH, filled
 from tilegraph.steps.context import Context
 from tilegraph.steps.inputs.levels import is_colour
 from tilegraph.steps.smoothing.level_solvers import GraphSolver, LevelSolver, level_solver
 from tilegraph.steps.smoothing.neighbourhood import DenoiseParams
-from tilegraph.steps.smoothing.noise_fit import FittedNoise, can_have_gaps
+from tilegraph.steps.smoothing.noise import strength
+from tilegraph.steps.smoothing.noise.fitted import FittedNoise, can_have_gaps
 
-_MARGIN = 6  # pixels that are solved round a tile, for `keep_means` and `take_coarse`
-_PIECE = 1, 512, 512  # a level is halved in pieces of this size, to keep memory low
+_MARGIN = 5  # pixels that are solved round a tile, for `take_coarse`
+# A level is halved in pieces of these sizes, to keep memory low. The input's are larger, since
+# each read of it may decode more than it needs.
+_PIECES = (1, 512, 512), (1, 256, 256)
 
 
 def coarse_to_fine(context: Context, params: DenoiseParams, noise: FittedNoise) -> Image:
@@ -53,7 +57,7 @@ def coarse_to_fine(context: Context, params: DenoiseParams, noise: FittedNoise) 
 
 def coarse_to_fine_needs(meta: Meta, params: DenoiseParams) -> Needs:
     model = white_model(meta.channels, colour=is_colour(meta))
-    level = _Level.of(meta, params, model, 0, None)
+    level = replace(_Level.of(meta, params, model, 0, None), margin=_MARGIN)
     memory = 20 + 52 * meta.channels + level.solver.graph_bytes
     output = meta.channels * meta.dtype.itemsize
     scratch = 4 * meta.channels * (1 / 4 + 1 / 4 + 1 / 16)
@@ -70,6 +74,7 @@ class _Level:
     colour: bool
     gaps: bool  # whether pixels can be missing
     coarser: Raster | None  # the result of the next level
+    margin: int  # pixels that are solved round a tile; without `coarser`, the reach of the means
 
     @classmethod
     def of(
@@ -87,42 +92,39 @@ class _Level:
             colour=model.colour,
             gaps=can_have_gaps(meta.dtype),
             coarser=coarser,
+            margin=strength.means_reach(model) if coarser is None else _MARGIN,
         )
 
     @property
     def halo(self) -> Triple:
-        extra = _MARGIN + 1 + FILL_REACH * self.gaps
+        extra = self.margin + 1 + FILL_REACH * self.gaps
         return triple(np.add(self.solver.halo, (0, extra, extra)))
 
     def __call__(self, tile: Tile, block: np.ndarray) -> np.ndarray:
         # Whole 2 x 2 squares, so that halving them gives the pixels of the next level.
-        under = (tile.write.grown((0, _MARGIN, _MARGIN)) & tile.bounds).coarser(2)
+        under = (tile.write.grown((0, self.margin, self.margin)) & tile.bounds).coarser(2)
         solved = under.finer(2) & tile.bounds
         noisy = block[:, *solved.within(tile.read)]
         result = self._denoised(replace(tile, write=solved), block)
         if self.gaps:
             result[np.isnan(noisy)] = np.nan
         if self.coarser is None:
-            keep_means(result, noisy, _MARGIN)
+            result += lost_means(result, noisy, self.stabiliser(result), self.removed, self.margin)
         else:
             take_coarse(result, self.coarser.read(under))
         return result[:, *tile.write.within(solved)]
 
     def _denoised(self, tile: Tile, block: np.ndarray) -> np.ndarray:
-        pixels = self.stabiliser(block)
-        if self.gaps:
-            pixels = filled(pixels)
         basis = self.solver.gains[:, None] * (OPPONENT if self.colour else np.eye(len(block)))
-        pixels = mix(basis, pixels)
-        pixels = mix(np.linalg.inv(basis), self.solver(tile, pixels))
-        return self.stabiliser.inverse(pixels, self.removed)
+        pixels = self.stabiliser(filled(block) if self.gaps else block, basis)
+        return self.stabiliser.inverse(self.solver(tile, pixels), self.removed, basis)
 
 
 def _pyramid(context: Context, finest: Raster) -> list[Raster]:
     """The levels that hold a patch. The second is stored, which spares reading the input again."""
     levels = [finest]
     while len(levels) < LEVELS and min(halved_shape(levels[-1].shape)[1:]) >= SIDE:
-        level: Raster = _Means(levels[-1])
+        level: Raster = _Means(levels[-1], _PIECES[len(levels) - 1])
         if len(levels) == 1:
             floats = Out(np.float32, level.channels)
             level = context.engine.map("halve", lambda _, block: block, [level], floats)
@@ -133,13 +135,14 @@ def _pyramid(context: Context, finest: Raster) -> list[Raster]:
 class _Means(Raster):
     """The means of 2 x 2 pixels of a float32 raster."""
 
-    def __init__(self, base: Raster) -> None:
+    def __init__(self, base: Raster, piece: Triple) -> None:
         self.shape, self.channels, self.dtype = halved_shape(base.shape), base.channels, base.dtype
         self._base = base
+        self._piece = piece
 
     def read(self, region: Region) -> np.ndarray:
         out = np.empty((self.channels, *region.shape), np.float32)
-        for piece in region.pieces(_PIECE):
+        for piece in region.pieces(self._piece):
             under = piece.finer(2) & Region.of(self._base.shape)
             out[:, *piece.within(region)] = halved(self._base.read(under))
         return out

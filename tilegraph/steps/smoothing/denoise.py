@@ -16,8 +16,9 @@ from tilegraph.steps.context import Context, log
 from tilegraph.steps.inputs.levels import Levels, is_colour, is_subsampled, measure_levels, pooled
 from tilegraph.steps.smoothing.coarse_to_fine import coarse_to_fine, coarse_to_fine_needs
 from tilegraph.steps.smoothing.neighbourhood import DenoiseParams
-from tilegraph.steps.smoothing.noise_fit import FittedNoise, Sample, Scale
-from tilegraph.steps.smoothing.repaired import with_repairs
+from tilegraph.steps.smoothing.noise.fitted import FittedNoise, Scale
+from tilegraph.steps.smoothing.noise.repaired import with_repairs
+from tilegraph.steps.smoothing.noise.sample import Sample
 from tilegraph.steps.smoothing.stabilised import stabilised
 from tilegraph.steps.smoothing.white_noise import denoise_white, white_needs
 
@@ -80,7 +81,7 @@ def _white(
 
 
 def _for_repairs(model: NoiseModel) -> Sequence[Curve]:
-    """A camera's curve is nearly level, and its highest point is safe and quicker to apply."""
+    """A camera's curve is uncertain, and its highest point is the safe one."""
     if model.kind != "correlated":
         return model.curves
     return [curve if curve.gain else Curve.even(curve.variance.max()) for curve in model.curves]

@@ -18,8 +18,8 @@ from tilegraph.solvers.smoothing.regularization import Regularizer
 from tilegraph.solvers.smoothing.wiener import WIENER_REACH, wiener
 from tilegraph.steps.inputs.scaling import Units
 from tilegraph.steps.inputs.spacing import grid_weights
-from tilegraph.steps.smoothing import strength
 from tilegraph.steps.smoothing.neighbourhood import DenoiseParams, patch_edges
+from tilegraph.steps.smoothing.noise import strength
 from tilegraph.steps.smoothing.smoother import Smoother
 
 _WINDOW = 7  # pixels; two levels further down it spans four times as many

@@ -12,13 +12,17 @@ from tilegraph.engine import Tile
 from tilegraph.io.image import Image
 from tilegraph.io.image.views import Mapped
 from tilegraph.solvers.noise.blocks import RING
+from tilegraph.solvers.noise.halving import add_enlarged, halved
+from tilegraph.solvers.noise.means import lost_means
+from tilegraph.solvers.noise.model import NoiseModel
 from tilegraph.solvers.noise.spectrum import LEVELS
-from tilegraph.solvers.noise.stabilise import Stabiliser, keep_means
+from tilegraph.solvers.noise.stabilise import Stabiliser
 from tilegraph.steps.context import Context
-from tilegraph.steps.smoothing import strength
-from tilegraph.steps.smoothing.noise_fit import FittedNoise
+from tilegraph.steps.smoothing.noise import strength
+from tilegraph.steps.smoothing.noise.fitted import FittedNoise
 
-MEANS_REACH = 24  # pixels over which the input's local means are kept
+_POOL = 4  # pixels a side of the squares whose means are put right
+_MARGIN = _POOL * (strength.RAW_MEANS_REACH + 2)  # two squares more, for enlarging
 
 
 def stabilised(
@@ -41,11 +45,28 @@ def stabilised(
     smooth = denoise(replace(context, image=image, final=False), deviations).levels[0]
 
     def restore(tile: Tile, block: np.ndarray, solved: np.ndarray) -> np.ndarray:
-        result = stabiliser.inverse(solved / gain, removed)
-        keep_means(result, scale(block), MEANS_REACH)
-        return noise.undo(tile.crop(result), meta, tile, block)
+        # Whole squares, so that they lie where they do in the whole image.
+        squares = tile.write.grown((0, _MARGIN, _MARGIN)).coarser(_POOL).finer(_POOL) & tile.bounds
+        inside = np.s_[:, *squares.within(tile.read)]
+        result = stabiliser.inverse(solved[inside] / gain, removed)
+        _keep_means(result, scale(block[inside]), model)
+        return noise.undo(result[:, *tile.write.within(squares)], meta, tile, block)
 
-    halo = 0, MEANS_REACH, MEANS_REACH
+    halo = 0, _MARGIN + _POOL - 1, _MARGIN + _POOL - 1
     inputs = [context.raster, smooth]
     stored = context.engine.map("restore", restore, inputs, context.out(meta), halo=halo)
     return Image(meta, (stored,))
+
+
+def _keep_means(result: np.ndarray, noisy: np.ndarray, model: NoiseModel) -> None:
+    """In place. The correction is smooth, so it is found in means of 4 x 4 pixels."""
+    result[np.isnan(noisy)] = np.nan
+    half = halved(result)
+    quarter = halved(half)
+    brightness = Stabiliser(model.curves, pooled=_POOL**2)(quarter)
+    variance = float(model.spectrum[2][:, RING].mean())
+    reach = strength.RAW_MEANS_REACH
+    lost = lost_means(quarter, halved(halved(noisy)), brightness, variance, reach)
+    half[:] = 0
+    add_enlarged(half, lost)
+    add_enlarged(result, half)

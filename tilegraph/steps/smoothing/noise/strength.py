@@ -11,10 +11,15 @@ from tilegraph.solvers.noise.blocks import RING
 from tilegraph.solvers.noise.model import NoiseModel
 
 _TILTS = 1.3, 4.0  # between these, noise goes from raw to wholly processed by a camera
-_CERTAINTIES = 0.3, 0.6  # between these, the noise goes from a third of its variance to all of it
-_HIDDEN = (
-    0.55  # of the variance at low frequencies: what processed noise has at high ones, by edges
+# The variance of processed noise at high frequencies, beside edges, as a share of that at low ones:
+# in general, and in the finest level of a compressed photograph.
+_HIDDEN = 0.55, 1.1
+_COLOUR = 2.5  # on compressed noise in the differences of colour, which have little detail to lose
+_THINNED = (
+    0.5  # compression leaves colour under this share of brightness's noise at middle frequencies
 )
+RAW_MEANS_REACH = 4  # pixels of the coarsest level, over which the input's local means are kept
+_PROCESSED_MEANS_REACH = 12  # a camera leaves blotches so wide that fewer would bring them back
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Factors:
 
 
 GRAPH = Factors(finest=(1.0, 1.5), coarser=(0.7, 0.7), wiener=(1.3, 1.8))
-GROUPS = Factors(finest=(1.0, 2.5), coarser=(0.9, 0.85), wiener=(1.0, 2.5))
+GROUPS = Factors(finest=(1.0, 2.0), coarser=(0.9, 1.25), wiener=(1.0, 3.0))
 ONE_SCALE = Factors(finest=(1.0, 1.0), coarser=(1.0, 1.0), wiener=(1.0, 1.0))
 
 
@@ -38,6 +43,15 @@ def processed(model: NoiseModel) -> float:
     return float(np.interp(tilt, _TILTS, (0, 1)))
 
 
+def _is_compressed(model: NoiseModel) -> bool:
+    middle = model.spectrum[0, :, 3:5].sum(1)
+    return model.colour and bool(middle[1:].mean() < _THINNED * middle[0])
+
+
+def means_reach(model: NoiseModel) -> int:
+    return round(np.interp(processed(model), (0, 1), (RAW_MEANS_REACH, _PROCESSED_MEANS_REACH)))
+
+
 def assumed(model: NoiseModel, level: int, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
     """The variances for a first pass and a second, each as (channel, 64 cosines of a patch)."""
     share = processed(model)
@@ -45,7 +59,10 @@ def assumed(model: NoiseModel, level: int, factors: Factors) -> tuple[np.ndarray
     # Compression wipes fine grain out of the flat areas, where noise is measured, and leaves it
     # beside edges. Differences of colour are stored coarsely, and have no fine grain anywhere.
     grainy = variances[:1] if model.colour else variances
-    np.maximum(grainy, share * _HIDDEN * grainy[:, [2]], out=grainy)
+    compressed = level == 0 and _is_compressed(model)
+    np.maximum(grainy, share * _HIDDEN[compressed] * grainy[:, [2]], out=grainy)
+    if compressed:
+        variances[1:] *= np.interp(share, (0, 1), (1, _COLOUR))
     variances *= np.interp(share, (0, 1), factors.coarser if level else factors.finest)
-    variances *= np.interp(model.certainty, _CERTAINTIES, (1 / 3, 1))
+    variances *= model.share
     return variances, variances * np.interp(share, (0, 1), factors.wiener)
