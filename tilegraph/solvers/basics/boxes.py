@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 _ROWS = 10  # margins in the height of a band: fewer would overlap more, and more would fit worse
-_LEAST_ROWS = 128
+_LEAST_ROWS = 256
 Slices = tuple[slice, slice]
 
 

@@ -9,8 +9,8 @@ from tilegraph.jit import kernel
 from tilegraph.solvers.basics.blur import blur_reach, blur_runs
 from tilegraph.solvers.basics.boxes import boxes
 from tilegraph.solvers.basics.filters import dilate, erode
+from tilegraph.solvers.basics.lanes import prefetch
 from tilegraph.solvers.basics.octagons import opening
-from tilegraph.solvers.basics.prefetch import RUNS_AHEAD, prefetch
 from tilegraph.solvers.histology.contrast import LocalThreshold, in_pixels
 from tilegraph.solvers.histology.nuclear_signal import Signal
 from tilegraph.solvers.objects.components import AREA, BOTTOM, LEFT, RIGHT, TOP, Objects, runs_of
@@ -39,6 +39,7 @@ _CLIMB = 9  # micrometres; the longest way to a peak
 _BEYOND = 1.0  # micrometres outside the border at which the surroundings are read
 _DROP = 0.25  # the share by which the signal must be lower there
 _SIDES = 45  # per cent of the border
+_RUNS_AHEAD = 16  # whose pixels are asked for early; so many outlast a fetch from the memory
 
 SETTLE_REACH = 4  # pixels; the halo that `settle` needs
 
@@ -150,19 +151,19 @@ def _vote(
     sizes = np.zeros(votes.size)
     height, width = marks.shape
     for n in range(len(runs)):
-        soon = runs[min(n + RUNS_AHEAD, len(runs) - 1)]
-        prefetch(signal, soon[0], soon[1])
-        prefetch(signal, soon[0], soon[2])
+        soon = runs[min(n + _RUNS_AHEAD, len(runs) - 1)]
+        prefetch(signal, soon[0] * width + soon[1])
+        prefetch(signal, soon[0] * width + soon[2])
         total = sums[labels[n]]
         for x in range(np.uint32(runs[n, 1]), np.uint32(runs[n, 2])):
             total += signal[np.uint32(runs[n, 0]), x]
         sums[labels[n]] = total
         sizes[labels[n]] += runs[n, 2] - runs[n, 1]
     for n in range(len(runs)):
-        soon = runs[min(n + RUNS_AHEAD, len(runs) - 1)]
-        prefetch(signal, soon[0] + beyond, soon[1])
-        prefetch(signal, soon[0] + beyond, soon[2])
-        prefetch(marks, soon[0] + 1, soon[1])
+        soon = runs[min(n + _RUNS_AHEAD, len(runs) - 1)]
+        prefetch(signal, (soon[0] + beyond) * width + soon[1])
+        prefetch(signal, (soon[0] + beyond) * width + soon[2])
+        prefetch(marks, (soon[0] + 1) * width + soon[1])
         y = runs[n, 0]
         first = runs[n, 1]
         last = runs[n, 2] - 1

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from tilegraph.jit import kernel
-from tilegraph.solvers.basics.prefetch import RUNS_AHEAD, prefetch
+from tilegraph.solvers.basics.lanes import prefetch
 
 Colour = tuple[float, float, float]
 Kind = Literal["he", "ihc"]
@@ -17,6 +17,7 @@ UNIT = 1000  # integer intensities count thousandths of optical density
 _POSITIVE = 0.15  # mean optical density of DAB
 _DYED = 0.08  # paler pixels have no hue to speak of
 _LIKELY = 0.94  # the cosine of 20 degrees
+_RUNS_AHEAD = 16  # whose pixels are asked for early; so many outlast a fetch from the memory
 
 # Ruifrok and Johnston's measurements, as unit vectors of red, green and blue density.
 HAEMATOXYLIN: Colour = (0.651, 0.701, 0.290)
@@ -110,9 +111,9 @@ def _sum_stains(runs: np.ndarray, rgb: np.ndarray, table: np.ndarray) -> np.ndar
     sums = np.empty((2, len(runs)), np.int64)
     reds, greens, blues = table[0], table[1], table[2]
     for n in range(len(runs)):
-        soon = min(n + RUNS_AHEAD, len(runs) - 1)
+        soon = min(n + _RUNS_AHEAD, len(runs) - 1)
         for channel in range(3):
-            prefetch(rgb[channel], runs[soon, 0], runs[soon, 2])
+            prefetch(rgb[channel, runs[soon, 0], runs[soon, 2] - 1 :], 0)
         y = np.uint32(runs[n, 0])
         first = 0
         second = 0

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tilegraph.jit import inline, kernel
+from tilegraph.solvers.objects.runs import lengths_of
 
 Landscape = Callable[[slice, np.ndarray], np.ndarray]
 """The float32 heights of some rows, from the runs in them, whose rows count from the first.
@@ -14,7 +15,6 @@ Pixels off the runs are -inf high.
 
 _STRAIGHT, _DIAGONAL = 5, 7  # chamfer lengths: 7 / 5 is close to the square root of 2
 _BAND = 128  # rows of a landscape that are made at a time, so that they stay in the cache
-_GROUP = 256  # pixels that take each step together, so that no load waits for the one before
 _PERIOD = 255  # pixels after which marks repeat along an axis, so that they fit in 16 bits
 
 
@@ -50,25 +50,26 @@ def basins(
     """Mark each pixel of the runs by the peak that it climbs to, as uint16.
 
     The `landscape` may be wrong within `margin` of the first and last rows that it is asked for.
-    A peak gives way to a higher pixel within `merge`, which is below 8. A pixel that climbs further
+    A peak gives way to a higher pixel within `merge`. A pixel that climbs further
     than `limit` is left out. The mark comes from the peak's place in the image, of which `origin`
     is the plane's, so peaks under 255 pixels apart differ. Reach: `limit + merge`.
     """
-    height = shape[0]
-    ways = np.empty(shape, np.uint8)  # on the runs: the pixel uphill, of those within `merge`
+    # The pixels of the runs go by number, in raster order. Tables of them fit in the cache, where
+    # planes would not.
+    numbers = np.append(0, np.cumsum(lengths_of(runs)))  # of each run's first
+    uphill = np.empty(numbers[-1], np.uint32)
     halo = margin + merge
-    for top in range(0, height, _BAND):
-        rows = slice(max(top - halo, 0), min(top + _BAND + halo, height))
+    for top in range(0, shape[0], _BAND):
+        rows = slice(max(top - halo, 0), min(top + _BAND + halo, shape[0]))
         first, own, own_stop, stop = np.searchsorted(
             runs[:, 0], np.array([rows.start, top, top + _BAND, rows.stop], np.int32)
         )
         if own < own_stop:
             near = runs[first:stop] - np.array([rows.start, 0, 0], np.int32)
-            own_runs = near[own - first : own_stop - first]
-            _point_uphill(landscape(rows, near), own_runs, merge, ways[rows])
-    moves = np.mgrid[-merge : merge + 1, -merge : merge + 1].reshape(2, -1)
+            chosen = own - first, own_stop - first
+            _point_uphill(landscape(rows, near), near, numbers[first:], chosen, merge, uphill)
     marks = np.zeros(shape, np.uint16)
-    _climb(runs, ways.reshape(-1), moves, limit // merge, limit, origin, marks)
+    _mark(runs, uphill, limit // merge, limit, origin, marks)
     return marks
 
 
@@ -100,95 +101,80 @@ def _chamfer(runs: np.ndarray, limit: int, distance: np.ndarray) -> None:
 
 
 @kernel
-def _point_uphill(height: np.ndarray, runs: np.ndarray, merge: int, ways: np.ndarray) -> None:
-    """A way is a place in the square within `merge`, in raster order. A peak's is the middle."""
+def _point_uphill(
+    height: np.ndarray,
+    runs: np.ndarray,
+    numbers: np.ndarray,
+    chosen: tuple[int, int],
+    merge: int,
+    uphill: np.ndarray,
+) -> None:
+    """Give each pixel of a range of the runs the number of the next one, or at a peak its own."""
     rows, columns = height.shape
-    side = 2 * merge + 1
-    stay = side * side // 2
+    flat = height.reshape(-1)
+    number_at = np.empty(flat.size, np.uint32)
     for n in range(len(runs)):
+        start = runs[n, 0] * columns + runs[n, 1]
+        for step in range(runs[n, 2] - runs[n, 1]):
+            number_at[np.uint64(start + step)] = numbers[n] + step
+    for n in range(chosen[0], chosen[1]):
         y = runs[n, 0]
         for x in range(runs[n, 1], runs[n, 2]):
-            way = stay
+            here = there = y * columns + x
             if merge <= y < rows - merge and merge <= x < columns - merge:
-                way += _highest(height, y, x, 1, side)
-                if way == stay:
-                    way += _highest(height, y, x, merge, side)
-            ways[np.uint32(y), np.uint32(x)] = way
+                there = _highest(flat, columns, here, 1)
+                if there == here:
+                    there = _highest(flat, columns, here, merge)
+            uphill[number_at[np.uint64(here)]] = number_at[np.uint64(there)]
 
 
 @inline
-def _highest(height: np.ndarray, y: int, x: int, radius: int, side: int) -> int:
-    """The way to the highest pixel nearby, from the middle; the first of equals in raster order."""
+def _highest(flat: np.ndarray, columns: int, here: int, radius: int) -> int:
+    """The highest pixel nearby; the first of equals in raster order."""
     best = np.float32(-np.inf)
-    way = 0
+    chosen = here
     for down in range(-radius, radius + 1):
         for right in range(-radius, radius + 1):
-            value = height[np.uint64(y + down), np.uint64(x + right)]
-            way += (value > best) * (down * side + right - way)  # a branch could not be predicted
+            there = here + down * columns + right
+            value = flat[np.uint64(there)]
+            chosen += (value > best) * (there - chosen)  # a branch could not be predicted
             best = max(best, value)
-    return way
+    return chosen
 
 
 @kernel
-def _climb(
+def _mark(
     runs: np.ndarray,
-    ways: np.ndarray,
-    moves: np.ndarray,
+    uphill: np.ndarray,
     sure_steps: int,
     limit: int,
     origin: tuple[int, int],
     marks: np.ndarray,
 ) -> None:
-    """Most pixels are on their peak after `sure_steps`, which cannot pass the limit.
-
-    Pixels go by their place in the flattened plane. `moves` are each way's rows and columns.
-    """
-    top, left = origin
-    columns = marks.shape[1]
-    strides = moves[0] * columns + moves[1]
-    flat = marks.reshape(-1)
-    places = np.empty((runs[:, 2] - runs[:, 1]).sum(), np.uint64)
-    count = 0
+    """Most pixels are on their peak after `sure_steps`, which cannot pass the limit."""
+    by_row = (origin[0] + np.arange(marks.shape[0])) % _PERIOD * _PERIOD + 1
+    by_column = (origin[1] + np.arange(marks.shape[1])) % _PERIOD
+    ys = np.empty(len(uphill), np.int32)
+    xs = np.empty(len(uphill), np.int32)
+    number = np.uint64(0)
     for n in range(len(runs)):
-        y = runs[n, 0]
         for x in range(runs[n, 1], runs[n, 2]):
-            place = np.uint64(y * columns + x)
-            places[np.uint64(count)] = place
-            count += 1
-            if not strides[ways[place]]:
-                flat[place] = (top + y) % _PERIOD * _PERIOD + (left + x) % _PERIOD + 1
-    ends = np.empty(_GROUP, np.uint64)
-    for start in range(0, count, _GROUP):
-        group = places[start : start + _GROUP]
-        _walk(group, ways, strides, sure_steps, ends)
-        for n in range(len(group)):
-            end = ends[n]
-            if strides[ways[end]]:  # it is followed again, with an eye on the limit
-                end = group[n]
-                down = right = 0
-                while strides[ways[end]] and max(abs(down), abs(right)) <= limit:
-                    down += moves[0, ways[end]]
-                    right += moves[1, ways[end]]
-                    end += np.uint64(strides[ways[end]])
-                if max(abs(down), abs(right)) > limit:
-                    continue
-            flat[group[n]] = flat[end]
-
-
-@inline
-def _walk(
-    starts: np.ndarray, ways: np.ndarray, strides: np.ndarray, steps: int, ends: np.ndarray
-) -> None:
-    """Fill `ends` with the place that each pixel has reached after so many steps."""
-    moving = np.arange(len(starts), dtype=np.uint32)
-    count = len(starts)
-    for n in range(count):
-        ends[n] = starts[n]
-    for _ in range(steps):
-        still = np.uint32(0)
-        for n in moving[:count]:
-            stride = strides[ways[ends[n]]]
-            ends[n] += np.uint64(stride)
-            moving[still] = n
-            still += np.uint32(stride != 0)  # a branch could not be predicted
-        count = np.int64(still)
+            ys[number] = runs[n, 0]
+            xs[number] = x
+            number += np.uint64(1)
+    reached = uphill
+    steps = 1
+    while 2 * steps <= sure_steps:
+        further = np.empty_like(uphill)
+        for n in range(len(uphill)):
+            further[n] = reached[reached[n]]
+        reached = further
+        steps *= 2
+    for n in range(len(uphill)):
+        y, x, peak = ys[n], xs[n], reached[n]
+        if uphill[peak] != peak or not sure_steps:  # it climbs again, with an eye on the limit
+            peak = np.uint32(n)
+            while uphill[peak] != peak and max(abs(ys[peak] - y), abs(xs[peak] - x)) <= limit:
+                peak = uphill[peak]
+        if max(abs(ys[peak] - y), abs(xs[peak] - x)) <= limit:
+            marks[np.uint32(y), np.uint32(x)] = by_row[ys[peak]] + by_column[xs[peak]]
