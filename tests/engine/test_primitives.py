@@ -1,4 +1,5 @@
 import operator
+import threading
 
 import numpy as np
 import pytest
@@ -8,10 +9,13 @@ from scipy import ndimage
 
 from tests.running import assert_identical, engine_on
 from tilegraph.engine import Engine, Grid, Out, Pyramid, descend, sample_pixels, sample_windows
+from tilegraph.engine.cluster.threads import thread_pool
 from tilegraph.engine.core import merge_tree
 from tilegraph.engine.resume.packing import pack, unpack
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.image.raster import ArrayRaster
+from tilegraph.io.storage.paths import write_whole
+from tilegraph.io.storage.receipts import collecting_receipts
 from tilegraph.region import Region
 
 shapes = st.tuples(st.integers(1, 4), st.integers(1, 150), st.integers(1, 150))
@@ -186,3 +190,22 @@ def test_descend_reads_only_near_borders_and_equals_the_whole_solve(tmp_path):
     assert_identical(tiled, solve(Engine())[0])
     assert_identical(tiled, disc(512))
     assert len(reads) <= 24  # of 64 tiles: those that the rim crosses
+
+
+def test_the_drivers_own_work_goes_on_beside_a_pass(tmp_path):
+    began, passed = threading.Event(), threading.Event()
+
+    def copy():
+        began.set()
+        assert passed.wait(60)
+        write_whole(tmp_path / "table.csv", "text")
+
+    with thread_pool(1) as pool, collecting_receipts() as receipts:
+        engine = engine_on(tmp_path / "work", pool=pool)
+        with engine.meanwhile(copy):
+            assert began.wait(60)
+            engine.once("pass", int)
+            passed.set()
+        with pytest.raises(ZeroDivisionError), engine.meanwhile(lambda: 1 / 0):
+            pass
+    assert str(tmp_path / "table.csv") in [receipt.file for receipt in receipts]

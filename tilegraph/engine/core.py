@@ -7,6 +7,8 @@ the ledger of its name, and does only what is missing.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
@@ -14,10 +16,12 @@ import numpy as np
 
 from tilegraph.engine.cascade import Cascade
 from tilegraph.engine.grid import NO_HALO, Grid, Tile
+from tilegraph.engine.resume.pool import InlinePool, perform
 from tilegraph.engine.resume.runner import Runner, in_order
 from tilegraph.engine.resume.storage import Out, Shelf, Stored
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import halved_shape
+from tilegraph.io.storage.receipts import hand_over_receipts
 from tilegraph.region import Region, Triple
 
 T = TypeVar("T")
@@ -165,6 +169,21 @@ class Engine:
         """Run one task on a worker; a resumed run gets its result back without running it."""
         (result,) = self.each(name, lambda _: function(), [None])
         return result
+
+    @contextmanager
+    def meanwhile(self, work: Callable[[], None]) -> Iterator[None]:
+        """Do `work` on the driver while the block's passes keep the workers busy.
+
+        It may write files, but must not use the engine. The block ends only when it has.
+        """
+        if isinstance(self.runner.pool, InlinePool):  # there is nobody to keep busy
+            work()
+            yield
+            return
+        with ThreadPoolExecutor(1, "tilegraph-driver") as thread:
+            written = thread.submit(perform, lambda *_: work(), (0, None))
+            yield
+        hand_over_receipts(written.result().receipts)
 
     def _job(self, solve: Callable[..., Any], inputs: Inputs, halo: Triple) -> TileJob:
         rasters = [raster for raster in inputs if isinstance(raster, Raster)]

@@ -84,3 +84,13 @@ def test_volumes_and_time_points_at_any_connectivity(shape, mix, tile, connectiv
     ids, table = found.number(engine, "ids")
     assert_array_equal(ids.read_all()[0], expected)
     assert_array_equal(table[:, AREA], np.bincount(expected.ravel())[1:])
+
+
+def test_outlines_are_the_same_in_tasks_of_a_few_objects(monkeypatch):
+    labels = label(speckle((40, 50), (0.55, 0.45, 0)), connectivity=1)
+    labels[labels == 5] = 0  # a gap in the ids
+    _, expected = polygons(find_corners(np.pad(labels, 1), (-1, -1)))
+    monkeypatch.setattr("tilegraph.steps.objects.outlines._CORNERS_IN_A_TASK", 50)
+    ids = ArrayRaster(labels[None, None])
+    exact, _ = trace(Engine(tile=(1, 16, 16)), "trace", ids, 1, ids.shape)
+    assert shapely.equals_exact(exact, expected).all()

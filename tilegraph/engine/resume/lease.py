@@ -60,6 +60,7 @@ class Lease:
 
     def write(self, file: Path, data: bytes) -> None:
         """As `write_whole`. Raises `TilegraphError`, with `file` untouched, if it comes too late."""
+        self._check_wanted()
         draft = self.folder / _PROCESS / uuid.uuid4().hex
         try:
             if is_local(draft):

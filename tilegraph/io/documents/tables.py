@@ -103,17 +103,15 @@ def spreadsheet(rows: Iterable[Iterable[Any]]) -> bytes:
 
 
 def write_csv(
-    path: Path, header: Iterable[str], parts: Iterable[str], texts: Iterable[str] = ()
+    path: Path, header: Iterable[str], parts: Iterable[str | bytes], texts: Iterable[str] = ()
 ) -> None:
-    """Stream `parts` of `csv_lines` into a file. `texts` are the choices of its `Texts`."""
+    """Stream `parts` of `csv_lines`, or their UTF-8, to a file. `texts` are its `Texts`' choices."""
     names = ",".join(map(_quoted, header))
     encoding = _encoding([names, *texts])
-    with (
-        replacing(path) as draft,
-        draft.open("w", encoding=encoding, errors="replace", newline="") as file,
-    ):
-        file.write(names + "\n")
-        file.writelines(parts)
+    with replacing(path) as draft, draft.open("wb") as file:
+        file.write(f"{names}\n".encode(encoding, "replace"))
+        for part in parts:
+            file.write(part.encode(errors="replace") if isinstance(part, str) else part)
 
 
 def _encoding(texts: Iterable[str]) -> str:

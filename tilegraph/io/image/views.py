@@ -1,13 +1,15 @@
 """Rasters computed from other rasters as they are read. Reading in parts equals reading whole."""
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from tilegraph.io.image.place import TZYX
 from tilegraph.io.image.raster import Raster
-from tilegraph.region import Region, Triple
+from tilegraph.region import Region, Triple, triple
 
+Positions = TypeVar("Positions", int, np.ndarray)
 _PIECE = 512  # a halved raster is read in squares at most this wide, whatever was asked for
 
 
@@ -84,15 +86,14 @@ def _sum(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
 class _Nearest(_View):
     """Each pixel is a copy of one pixel of the base."""
 
-    def _indices(self, axis: int, positions: np.ndarray) -> np.ndarray:
+    def _indices(self, axis: int, positions: Positions) -> Positions:
         raise NotImplementedError
 
     def _under(self, region: Region) -> Region:
-        ys, xs = (
-            self._indices(axis, np.array([region.start[axis], region.stop[axis] - 1])).tolist()
-            for axis in (1, 2)
-        )
-        return Region((region.start[0], ys[0], xs[0]), (region.stop[0], ys[1] + 1, xs[1] + 1))
+        (front, top, left), (back, bottom, right) = region.start, region.stop
+        start = front, self._indices(1, top), self._indices(2, left)
+        stop = back, self._indices(1, bottom - 1) + 1, self._indices(2, right - 1) + 1
+        return Region(triple(start), triple(stop))
 
     def touches(self, region: Region) -> bool:
         return self.base.touches(self._under(region))
@@ -115,7 +116,7 @@ class Enlarged(_Nearest):
         super().__init__(base, shape)
         self.factor = factor
 
-    def _indices(self, axis: int, positions: np.ndarray) -> np.ndarray:
+    def _indices(self, axis: int, positions: Positions) -> Positions:
         return positions // self.factor
 
     def read(self, region: Region) -> np.ndarray:
@@ -134,7 +135,7 @@ class Enlarged(_Nearest):
 class Fitted(_Nearest):
     """The base stretched to `shape` along y and x, corner to corner, by nearest pixel centre."""
 
-    def _indices(self, axis: int, positions: np.ndarray) -> np.ndarray:
+    def _indices(self, axis: int, positions: Positions) -> Positions:
         return (2 * positions + 1) * self.base.shape[axis] // (2 * self.shape[axis])
 
 

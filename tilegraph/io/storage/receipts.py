@@ -44,6 +44,12 @@ def issue_receipt(path: Path, content: bytes | Path) -> None:
         receipts.append(Receipt(str(path), len(content), checksum(content)))
 
 
+def hand_over_receipts(receipts: list[Receipt]) -> None:
+    """Count files that another thread wrote as written by this one."""
+    if (own := getattr(_thread, "receipts", None)) is not None:
+        own += receipts
+
+
 def read_receipt(path: Path) -> Receipt:
     """The receipt that a file would get as it is now."""
     size = 0

@@ -32,7 +32,8 @@ def sample_windows(engine: Engine, tissue: Tissue, level: int) -> Windows:
     _, height, width = image.shape
     find = partial(_windows_with_tissue, 2.0 ** (tissue.level - level), width)
     parts = engine.gather("cells", find, [tissue.mask], where=tissue.mask.touches)
-    numbers = np.unique(np.concatenate([np.zeros(0, np.int64), *(part for _, part in parts)]))
+    numbers = np.sort(np.concatenate([np.zeros(0, np.int64), *(part for _, part in parts)]))
+    numbers = numbers[np.diff(numbers, prepend=-1) > 0]  # `unique` takes ten times as long
 
     rows = min(height, _SIDE)
     columns = min(width, _SIDE)

@@ -12,6 +12,7 @@ from tilegraph.io.documents.tables import spreadsheet
 from tilegraph.io.storage.paths import write_whole
 from tilegraph.solvers.scoring.areas import Areas
 from tilegraph.solvers.scoring.grades import h_score
+from tilegraph.steps.objects.outlines import Corners
 from tilegraph.steps.scoring.region_files import Outlined
 from tilegraph.steps.scoring.scores import Counts
 
@@ -41,10 +42,10 @@ class Reckoner:
         return {**self._of_nuclei(counts.by_piece.sum(0)), "pieces": pieces}
 
     def of_regions(
-        self, engine: Engine, counts: Counts, regions: list[Outlined], tissue: np.ndarray
+        self, engine: Engine, counts: Counts, regions: list[Outlined], tissue: Corners
     ) -> list[Figures]:
         """The rows of regions.csv. `tissue` holds the exact outline of each piece."""
-        areas = engine.once("region-areas", lambda: _tissue_areas(regions, tissue))
+        areas = engine.once("region-areas", lambda: _tissue_areas(regions, tissue.polygons()))
         labels = [("annotation", region.name, region.kind.name) for region in regions]
         labels += [("class", name, name) for name in _by_class(regions)]
         by_grade = [*counts.by_region, *counts.by_class]

@@ -37,17 +37,18 @@ class Lattice:
         return math.ceil(self.height / self.side), math.ceil(self.width / self.side)
 
     def put(self, strip: int, x: np.ndarray, y: np.ndarray, positive: np.ndarray) -> None:
-        """Note the square of each nucleus in a strip."""
+        """Count a strip's nuclei, and its positive ones, in each square that has any."""
         squares = y // self.side * self.shape[1] + x // self.side
-        self.shelf.put(strip, (squares.astype(np.int32), positive))
+        squares, which = np.unique(squares.astype(np.int32), return_inverse=True)
+        counts = [np.bincount(some, minlength=len(squares)) for some in (which, which[positive])]
+        self.shelf.put(strip, (squares, np.array(counts, np.int32)))
 
     def counts(self, strips: Iterable[int]) -> np.ndarray:
         """(2, row, column): all nuclei, and the positive ones."""
         counts = np.zeros((2, math.prod(self.shape)), np.int32)
         for strip in strips:
-            squares, positive = self.shelf.get(strip)
-            np.add.at(counts[0], squares, np.int32(1))
-            np.add.at(counts[1], squares[positive], np.int32(1))
+            squares, in_strip = self.shelf.get(strip)
+            counts[:, squares] += in_strip
         return counts.reshape(2, *self.shape)
 
 

@@ -4,9 +4,9 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any, ClassVar, Self
 
-import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from tilegraph.engine.sizing import Needs
@@ -21,7 +21,7 @@ from tilegraph.steps.histology.found_nuclei import Nuclei
 from tilegraph.steps.histology.found_tissue import Tissue
 from tilegraph.steps.histology.search_area import SearchArea
 from tilegraph.steps.inputs.label_images import label_meta
-from tilegraph.steps.objects.outlines import trace
+from tilegraph.steps.objects.outlines import Corners, shelve_corners
 from tilegraph.steps.scoring import outlines, rescoring
 from tilegraph.steps.scoring.classes import CLASSES, paint_classes
 from tilegraph.steps.scoring.figures import Figures, Reckoner, write_region_table
@@ -33,7 +33,14 @@ from tilegraph.steps.scoring.readout import readout_of
 from tilegraph.steps.scoring.region_files import Outlined
 from tilegraph.steps.scoring.regions import Regions, open_regions, tissue_to_search
 from tilegraph.steps.scoring.rescoring import Measurements
-from tilegraph.steps.scoring.scores import Compartment, Counts, Grades, Scorer, score_nuclei
+from tilegraph.steps.scoring.scores import (
+    Compartment,
+    Counts,
+    Grades,
+    Scorer,
+    score_nuclei,
+    write_nuclei,
+)
 
 _CLASSES = "classes.ome.zarr"
 _FINEST_MPP = 0.05  # micrometres; a finer pixel size is not believed
@@ -127,20 +134,20 @@ def measure(context: Context, params: MeasureParams) -> None:
 
     scorer = _scorer(context, params, measurements, start.regions)
     lattice = Lattice.over(meta, tissue.mpp, engine.shelf("lattice"))
-    csv = context.file("nuclei.csv")
-    grades, counts = score_nuclei(engine, scorer, lattice, len(pieces.areas), csv)
-    hotspot_nuclei = params.hotspot_nuclei if scorer.graded else None
-    spread = survey_lattice(engine, lattice, list(scorer.table.strips), hotspot_nuclei)
-
-    tissue_outlines = trace(engine, "trace", pieces.ids, pieces.factor, meta.shape)
-    reckoner = Reckoner(measurements.searched, scorer.graded, scorer.mpp, meta.frames)
-    _summarise(context, reckoner, counts, pieces, spread)
-    by_region = _write_regions(context, reckoner, counts, start.outlines, tissue_outlines.exact)
-    classes = _save_images(context, growth.mask, measurements, grades)
-    measured = Measured(
-        classes, measurements, scorer, growth, grades, counts, spread, start.outlines, by_region
-    )
-    _write_annotations(context, params, measured, tissue_outlines.smooth)
+    piece_count = len(pieces.areas)
+    grades, counts, texts = score_nuclei(engine, scorer, lattice, piece_count)
+    with engine.meanwhile(partial(write_nuclei, context.file("nuclei.csv"), scorer, texts)):
+        hotspot_nuclei = params.hotspot_nuclei if scorer.graded else None
+        spread = survey_lattice(engine, lattice, list(scorer.table.strips), hotspot_nuclei)
+        corners = shelve_corners(engine, "trace", pieces.ids, pieces.factor, meta.shape)
+        reckoner = Reckoner(measurements.searched, scorer.graded, scorer.mpp, meta.frames)
+        _summarise(context, reckoner, counts, pieces, spread)
+        by_region = _write_regions(context, reckoner, counts, start.outlines, corners)
+        classes = _save_images(context, growth.mask, measurements, grades)
+        measured = Measured(
+            classes, measurements, scorer, growth, grades, counts, spread, start.outlines, by_region
+        )
+        _write_annotations(context, params, measured, corners)
     context.provide(measured)
 
 
@@ -207,7 +214,7 @@ def _write_regions(
     reckoner: Reckoner,
     counts: Counts,
     regions: list[Outlined],
-    tissue: np.ndarray,
+    tissue: Corners,
 ) -> list[Figures]:
     """Write regions.csv, if there are regions; returns its rows."""
     if not regions:
@@ -218,15 +225,14 @@ def _write_regions(
 
 
 def _write_annotations(
-    context: Context, params: MeasureParams, measured: Measured, tissue: np.ndarray
+    context: Context, params: MeasureParams, measured: Measured, tissue: Corners
 ) -> None:
     summary, place = context.summary, context.meta.place
     fields = list(zip(measured.regions, measured.region_figures, strict=False))  # not the classes
     if hotspot := measured.spread.hotspot:
         fields.append((outlines.hotspot_outline(hotspot.place), summary["hotspot"]))
-    pieces = list(zip(outlines.piece_outlines(tissue), summary["pieces"], strict=True))
-    lines = outlines.annotation_features(pieces, place)
-    lines += outlines.annotation_features(fields, place, scored=True)
+    pieces = outlines.piece_features(context.engine, tissue, summary["pieces"], place)
+    lines = outlines.annotation_features(fields, place, scored=True)
     nuclei: Iterable[str] = ()
     if params.outlines and context.meta.shape[0] > 1:
         context.warn("--outlines is for single planes. The nuclei are in nuclei.ome.zarr.")
@@ -234,7 +240,7 @@ def _write_annotations(
         nuclei = outlines.nucleus_features(
             context.engine, measured.scorer, measured.measurements.ids
         )
-    write_features(context.file("annotations.geojson"), itertools.chain(lines, nuclei))
+    write_features(context.file("annotations.geojson"), itertools.chain(pieces, lines, nuclei))
 
 
 def needs(meta: Meta, params: MeasureParams) -> Needs:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from tilegraph.io.image.place import Place
 from tilegraph.region import Region
 from tilegraph.solvers.objects.components import BOTTOM, LEFT, RIGHT, TOP
 from tilegraph.solvers.objects.outlines import find_corners, polygons
+from tilegraph.steps.objects.outlines import Corners, smoothed
 from tilegraph.steps.scoring.classes import CLASSES, GRADE_CLASSES, NUCLEUS, POSITIVE, TISSUE
 from tilegraph.steps.scoring.id_runs import IdRuns
 from tilegraph.steps.scoring.nucleus_table import Rows
@@ -46,8 +48,28 @@ def annotation_features(
     return features(place.outward(geometries), "annotation", kinds, extras)
 
 
-def piece_outlines(geometries: np.ndarray) -> list[Outlined]:
-    return [Outlined(f"Piece {n}", CLASSES[TISSUE], shape) for n, shape in enumerate(geometries, 1)]
+def piece_features(
+    engine: Engine, corners: Corners, figures: Sequence[Figures], place: Place
+) -> Iterator[str]:
+    """The text of the pieces of tissue, smoothed and with their figures. Workers make it."""
+    texts = engine.shelf("piece-outlines")
+    items = [
+        (n, figures[ids.start - 1 : ids.stop - 1]) for n, (ids, _) in enumerate(corners.groups)
+    ]
+    list(engine.each("piece-outlines", partial(_shelve_pieces, corners, place, texts), items))
+    return map(texts.get, range(len(items)))
+
+
+def _shelve_pieces(
+    corners: Corners, place: Place, texts: Shelf, item: tuple[int, Sequence[Figures]]
+) -> None:
+    group, figures = item
+    shapes = smoothed(corners.polygons_of(group), corners.factor)
+    pieces = [
+        (Outlined(f"Piece {about['id']}", CLASSES[TISSUE], shape), about)
+        for shape, about in zip(shapes, figures, strict=True)
+    ]
+    texts.put(group, ",\n".join(annotation_features(pieces, place)))
 
 
 def hotspot_outline(place: Region) -> Outlined:

@@ -124,9 +124,9 @@ class Counts:
 
 
 def score_nuclei(
-    engine: Engine, scorer: Scorer, lattice: Lattice, piece_count: int, path: Path
-) -> tuple[Grades, Counts]:
-    """Write nuclei.csv at `path`, and fill the lattice. The driver only copies the workers' text."""
+    engine: Engine, scorer: Scorer, lattice: Lattice, piece_count: int
+) -> tuple[Grades, Counts, Shelf]:
+    """Fill the lattice. The shelf has each strip's lines, for `write_nuclei`."""
     table, regions = scorer.table, scorer.regions
     grades = Grades(engine.shelf("grades"), table.strips)
     counts = Counts(
@@ -141,10 +141,15 @@ def score_nuclei(
     for tallies in engine.each("scores", task, list(table.strips)):
         for name, (entries, numbers) in tallies.items():
             getattr(counts, name).flat[entries] += numbers
+    return grades, counts, texts
+
+
+def write_nuclei(path: Path, scorer: Scorer, texts: Shelf) -> None:
+    """Write nuclei.csv. The driver only copies the workers' text."""
+    table = scorer.table
     header = scorer.columns(Rows.empty(table.quantities))
     names, classes = scorer.region_texts()
     write_csv(path, header, map(texts.get, table.strips), names + classes)
-    return grades, counts
 
 
 @dataclass(frozen=True)
@@ -172,7 +177,8 @@ class _StripScorer:
             tallies["by_dab"] = _tally(_histogram_bins(scorer.judged(rows)), grades)
         self.grades.put(strip, grades)
         self.lattice.put(strip, x, y, grades > 0)
-        self.texts.put(strip, csv_lines(scorer.columns(rows, smallest), scorer.digits))
+        lines = csv_lines(scorer.columns(rows, smallest), scorer.digits)
+        self.texts.put(strip, lines.encode())
         return tallies
 
 
