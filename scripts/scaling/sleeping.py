@@ -6,6 +6,7 @@ long it has asked to sleep, and tells the scheduler of its end when that time ha
 """
 
 import asyncio
+import heapq
 import pickle
 import time
 from collections import Counter
@@ -13,6 +14,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from distributed import Worker
+from distributed.comm import utils
 from distributed.core import Status, error_message
 from distributed.protocol import to_serialize
 
@@ -20,11 +22,13 @@ from tilegraph.engine.cluster import batches
 
 slept = Counter[str]()  # seconds by pass, over all the workers of this process
 _clock = SimpleNamespace(ahead=0.0)  # of the real one, by all that has been slept
+_task = SimpleNamespace(sleeps=[], wide=False)  # the one that is being run
 
 
 def sleep(name: str, seconds: float) -> None:
     slept[name] += seconds
     _clock.ahead += seconds
+    _task.sleeps.append(seconds)
 
 
 def take_slept() -> dict[str, float]:
@@ -39,12 +43,20 @@ def sleep_in_this_process() -> None:
     batches.get_worker = lambda: SimpleNamespace(status=Status.running)
     batches.perform = lambda job, task: job(*task)
     batches.flush_all = lambda files, top: None
+    batches._threads_of = _no_threads
+    utils.OFFLOAD_THRESHOLD = False  # or each message would be measured first
+
+
+def _no_threads(_: Any) -> Any:
+    _task.wide = True
+    return SimpleNamespace(map=map)
 
 
 class SleepingWorker(Worker):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self._idle = self.state.nthreads
+        self._idle = self.state.nthreads  # of dask's threads
+        self._free_at = [0.0] * self.state.nthreads  # a heap, of the threads that wide tasks share
         self._queued: dict[str, tuple[int, Any]] = {}
         self._results: dict[str, Any] = {}
         self._metrics: dict[str, Any] = {}
@@ -56,7 +68,8 @@ class SleepingWorker(Worker):
             del self.periodic_callbacks[name]
 
     async def get_metrics(self) -> dict[str, Any]:
-        self._metrics = self._metrics or await super().get_metrics()
+        if not self._metrics:
+            self._metrics = await super().get_metrics() | {"digests_total_since_heartbeat": {}}
         return self._metrics
 
     def _take(self, key: str, run_id: int, run_spec: Any, **_: Any) -> None:
@@ -67,15 +80,26 @@ class SleepingWorker(Worker):
         while self._idle and self._queued:
             key = next(iter(self._queued))
             run_id, task = self._queued.pop(key)
-            began, ahead = time.time(), _clock.ahead
+            began = time.time()
+            _task.sleeps, _task.wide = [], False
             try:
                 self._results[key] = task({})
             except Exception as error:
                 self._tell("task-erred", key=key, run_id=run_id, **error_message(error))
                 continue
             self._idle -= 1
-            left = began + _clock.ahead - ahead - time.time()
+            end = self._spread(began) if _task.wide else began + sum(_task.sleeps)
+            left = end - time.time()
             asyncio.get_running_loop().call_later(left, self._end, key, run_id, began)
+
+    def _spread(self, now: float) -> float:
+        """Give each tile to the thread that is free first; returns when the last will end."""
+        last = now
+        for seconds in _task.sleeps:
+            end = max(self._free_at[0], now) + seconds
+            heapq.heapreplace(self._free_at, end)
+            last = max(last, end)
+        return last
 
     def _end(self, key: str, run_id: int, began: float) -> None:
         span = {"action": "compute", "start": began, "stop": time.time()}

@@ -128,10 +128,11 @@ def test_a_task_whose_worker_has_left_the_cluster_writes_no_more(tmp_path, monke
     lease = Lease.take(tmp_path)
 
     def job(number, _):
+        if number:
+            batches.get_worker().status = Status.closing  # as when it has lost its scheduler
         lease.write(tmp_path / str(number), b"tile")
-        batches.get_worker().status = Status.closing  # as when it has lost its scheduler
 
-    batch = Batch(Parcel.of(job, None), pickle.dumps([(0, None), (1, None)]), None)
+    batch = Batch(Parcel.of(job, None), pickle.dumps([(0, None), (1, None)]), False, None)
     with pytest.raises(TilegraphError, match="has left its cluster"):
         perform_batch(batch)
     assert sorted(file.name for file in tmp_path.iterdir()) == ["0", "lease"]

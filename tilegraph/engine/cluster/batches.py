@@ -5,15 +5,20 @@ import pickle
 import threading
 import time
 from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import Context, copy_context
 from dataclasses import dataclass
+from functools import partial
+from itertools import repeat
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import cloudpickle
-from distributed import get_worker
+from distributed import Worker, get_worker
 from distributed.core import Status
 
 from tilegraph._version import __version__
-from tilegraph.engine.resume.lease import writing_while
+from tilegraph.engine.resume.lease import checking_writes
 from tilegraph.engine.resume.ledger import Entry
 from tilegraph.engine.resume.pool import Job, Task, perform
 from tilegraph.errors import TilegraphError
@@ -25,7 +30,8 @@ _JOBS_KEPT = 16  # unpickled, in each worker process
 _GONE = Status.closing, Status.closed, Status.failed
 
 _jobs: OrderedDict[str, Job] = OrderedDict()
-_unpacking = threading.Lock()
+_threads: WeakKeyDictionary[Worker, ThreadPoolExecutor] = WeakKeyDictionary()
+_sharing = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class Parcel:
     def open(self) -> Job:
         if self.version != __version__:  # a worker that joined after the check at the start
             raise TilegraphError(f"A worker runs tilegraph {__version__}, not {self.version}.")
-        with _unpacking:
+        with _sharing:
             if self.digest not in _jobs:
                 data = self.content
                 if not isinstance(data, bytes):
@@ -69,19 +75,42 @@ class Batch:
 
     parcel: Parcel
     tasks: bytes  # pickled, so that the scheduler passes them on unopened
+    wide: bool  # its tiles spread over all the threads of the worker
     flush_below: Path | None  # if the worker is to flush its files: the folder that holds them all
 
 
 def perform_batch(batch: Batch) -> tuple[list[Entry], float]:
-    """The tasks' entries, and the seconds that they took."""
-    job = batch.parcel.open()
-    tasks: list[Task] = pickle.loads(batch.tasks)
+    """The tiles' entries, and the sum of the seconds that they took."""
     worker = get_worker()
-    started = time.perf_counter()
-    with writing_while(lambda: worker.status not in _GONE):
-        entries = [perform(job, task) for task in tasks]
+    tasks: list[Task] = pickle.loads(batch.tasks)
+    attempt = partial(_perform_timed, worker, batch.parcel.open())
+    if batch.wide:
+        contexts = [copy_context() for _ in tasks]  # in which a user's function finds the worker
+        results = list(_threads_of(worker).map(Context.run, contexts, repeat(attempt), tasks))
+    else:
+        results = list(map(attempt, tasks))
+    entries = [entry for entry, _ in results]
     if batch.flush_below:
         files = (receipt.file for entry in entries for receipt in entry.receipts)
         flush_all(files, top=batch.flush_below)
         entries = [entry._replace(flushed=True) for entry in entries]
-    return entries, time.perf_counter() - started
+    return entries, sum(seconds for _, seconds in results)
+
+
+def _perform_timed(worker: Worker, job: Job, task: Task) -> tuple[Entry, float]:
+    def check() -> None:
+        if worker.status in _GONE:  # its tiles have been given to others
+            raise TilegraphError("This worker has left its cluster, so its tasks go no further.")
+
+    check()
+    started = time.perf_counter()
+    with checking_writes(check):
+        return perform(job, task), time.perf_counter() - started
+
+
+def _threads_of(worker: Worker) -> ThreadPoolExecutor:
+    """As many as dask's own. All wide tasks share them, so no more tiles are at work than that."""
+    with _sharing:
+        if worker not in _threads:
+            _threads[worker] = ThreadPoolExecutor(worker.state.nthreads, "tilegraph-tile")
+        return _threads[worker]

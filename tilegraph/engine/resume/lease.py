@@ -60,7 +60,7 @@ class Lease:
 
     def write(self, file: Path, data: bytes) -> None:
         """As `write_whole`. Raises `TilegraphError`, with `file` untouched, if it comes too late."""
-        self._check_wanted()
+        _check_writer()
         draft = self.folder / _PROCESS / uuid.uuid4().hex
         try:
             if is_local(draft):
@@ -77,7 +77,7 @@ class Lease:
         try:
             draft.parent.mkdir(exist_ok=True)  # but not its parent, which only `take` makes
             draft.write_bytes(data)
-            self._check_wanted()
+            _check_writer()
             move(draft, file)
         except BaseException as error:
             draft.unlink(missing_ok=True)
@@ -90,16 +90,11 @@ class Lease:
         try:
             if not self.held():
                 raise self._too_late()
-            self._check_wanted()
+            _check_writer()
             move(draft, file)
         finally:
             with suppress(FileNotFoundError):  # `unlink` would ask the store twice more
                 cast(Any, draft).fs.rm_file(cast(Any, draft).path)
-
-    def _check_wanted(self) -> None:
-        wanted = getattr(_thread, "wanted", None)
-        if wanted and not wanted():
-            raise TilegraphError("This worker has left its cluster, so its tasks write no more.")
 
     def _too_late(self) -> TilegraphError:
         work = self.folder.parent.parent
@@ -116,13 +111,15 @@ def revoke_leases(work: Path) -> None:
 
 
 @contextmanager
-def writing_while(wanted: Callable[[], bool]) -> Iterator[None]:
-    """Within the block, this thread's leases also end when `wanted()` turns false.
-
-    The tiles of a worker that has lost its scheduler are given to others while the run goes on.
-    """
-    _thread.wanted = wanted
+def checking_writes(check: Callable[[], None]) -> Iterator[None]:
+    """Within the block, `check` may refuse this thread's writes by raising, though the lease holds."""
+    _thread.check = check
     try:
         yield
     finally:
-        _thread.wanted = None
+        _thread.check = None
+
+
+def _check_writer() -> None:
+    if check := getattr(_thread, "check", None):
+        check()
