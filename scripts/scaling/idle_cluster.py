@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import dask
 import psutil
+import replay  # noqa: F401 - imports are part of starting, which is not timed
 from common import running, wait_until
 from distributed import Client, Scheduler
 from sleeping import SleepingWorker, sleep_in_this_process

@@ -103,6 +103,11 @@ class Model:
         return self.small.passes[name], self.large.passes[name]
 
 
+def load_model(file: Path, side: int) -> None:
+    """Have a process read the recordings before the run."""
+    Model.load(file, side)
+
+
 @dataclass
 class Sleeper:
     """Stands in for a pass's job. It leaves an empty file for each that the real tasks wrote."""

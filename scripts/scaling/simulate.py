@@ -16,7 +16,7 @@ import sleeping
 from common import cpu_seconds, header, mosaic, row
 from idle_cluster import Cluster, idle_cluster
 from recording import COMMANDS, OPTIONS, record
-from replay import Model, Replay, SleepingPool
+from replay import Model, Replay, SleepingPool, load_model
 from threadpoolctl import threadpool_limits
 
 from tilegraph.workflow.compute import Compute
@@ -49,6 +49,7 @@ def simulate(
     model = Model.load(file, pool.side)
     run = Replay(load_recipe(recipe, {}), OPTIONS, Compute(OPTIONS, pool=pool), model=model)
     processes = psutil.Process(), cluster.scheduler, cluster.workers
+    cluster.client.submit(load_model, file, pool.side, pure=False).result()
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
         before = list(map(cpu_seconds, processes))
         started = time.perf_counter()

@@ -3,9 +3,10 @@ import subprocess
 import threading
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
 import tilegraph as tg
 from tests.running import assert_identical, command, engine_on, pixels, whole
@@ -111,3 +112,28 @@ def test_an_allocation_sets_the_cores_and_the_memory(monkeypatch):
 def test_ready_scripts_state_their_wall_time(script):
     assert "#SBATCH --time=" in script.read_text()
     assert subprocess.run(["bash", "-n", script]).returncode == 0
+
+
+def test_a_scheduler_under_tls_is_joined_by_dasks_settings_and_wrong_ones_are_named(tmp_path):
+    def convert(address, security=None, ca=None):
+        settings = {"distributed.comm.timeouts.connect": "3s"}
+        if security:
+            (tmp_path / "cert").write_text(security.tls_client_cert)
+            (tmp_path / "key").write_text(security.tls_client_key)
+            files = {"ca-file": ca or "cert", "client.cert": "cert", "client.key": "key"}
+            settings |= {f"distributed.comm.tls.{k}": str(tmp_path / f) for k, f in files.items()}
+        with dask.config.set(settings):
+            return tg.run("convert", IMAGE, tmp_path / "out.zarr", scheduler=address)
+
+    ours = Security.temporary()
+    with LocalCluster(
+        n_workers=1, processes=False, protocol="tls://", security=ours, **LOOPBACK
+    ) as cluster:
+        address = cluster.scheduler_address
+        with pytest.raises(tg.InputError, match="TLS needs certificates"):
+            convert(address)
+        with pytest.raises(tg.InputError, match="cannot be read"):
+            convert(address, ours, ca="missing")
+        with pytest.raises(tg.InputError, match=r"TLS failed: .*certificate"):
+            convert(address, Security.temporary())
+        assert_identical(pixels(convert(address, ours).path)[0, 0], IMAGE)

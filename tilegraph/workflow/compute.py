@@ -28,6 +28,10 @@ if TYPE_CHECKING:
 _THREADS = 4  # in one process; more would queue for the GIL between kernels
 _PROCESS_BYTES = 300_000_000  # Python with numba and dask, before any pixel
 _USUAL_WORKER = 2 * 10**9, 1  # memory and threads, for a cluster that does not say
+_NO_CERTIFICATES = (
+    "TLS needs certificates. Name their files in DASK_DISTRIBUTED__COMM__TLS__CA_FILE, "
+    "DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY."
+)
 
 
 def load_profile(name: str) -> Profile:
@@ -40,6 +44,18 @@ def load_profile(name: str) -> Profile:
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     return profile
+
+
+def _unreachable(address: str | None, error: OSError) -> TilegraphError:
+    import ssl
+
+    if isinstance(error, FileNotFoundError | PermissionError | ssl.SSLError):
+        return InputError(
+            f"--scheduler {address}: a TLS certificate or key cannot be read: {error}"
+        )
+    if isinstance(error.__cause__, ssl.SSLError):
+        return InputError(f"--scheduler {address}: TLS failed: {error.__cause__}")
+    return TilegraphError(f"--scheduler {address}: no dask scheduler answers")
 
 
 class Compute(ExitStack):
@@ -161,7 +177,8 @@ class Compute(ExitStack):
                     Client(address, set_as_default=False)
                 )
             except (ValueError, TypeError) as error:
-                raise InputError(f"--scheduler {address}: {error}") from error
+                cause = _NO_CERTIFICATES if "ssl_context" in str(error) else error
+                raise InputError(f"--scheduler {address}: {cause}") from error
             except OSError as error:
-                raise TilegraphError(f"--scheduler {address}: no dask scheduler answers") from error
+                raise _unreachable(address, error) from error
             return self._client

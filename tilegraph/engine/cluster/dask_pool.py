@@ -20,7 +20,7 @@ from tilegraph.errors import TilegraphError
 from tilegraph.io.storage.paths import is_local
 
 _MANY_CORES = 64  # from here on, the scheduler and the driver can be what a run waits for
-_PROBES = 64  # empty tasks, by which the scheduler is timed
+_PROBES = 32  # empty tasks, by which the scheduler is timed
 _COSTS = 0.0002, 0.01  # seconds for a task; beyond these, the probes met something else
 _LOOK_SECONDS = 0.2  # between looks at whether the run was stopped
 _HELD_SECONDS = 0.01  # between looks at whether the pace lets more tasks go
@@ -126,7 +126,7 @@ class DaskPool:
         flight = None
         failure: BaseException | None = None
         try:
-            pace = Pace(self.task_cost(), count)
+            pace = Pace(self.task_cost() if count > AT_A_TIME else USUAL_COST, count)
             parcel = Parcel.of(job, scratch)
             flight = Flight(name, parcel, iter(tasks), count, pace, self.cores, at_once)
             if many and scratch and is_local(scratch):  # one driver cannot flush for so many
