@@ -2,13 +2,16 @@
 
 import compileall
 import io
+import itertools
 import json
 import subprocess
 import sys
 import tarfile
 import tempfile
+import threading
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +22,7 @@ import psutil
 CHECKOUT = Path(__file__).resolve().parents[2]
 RELEASE_COMMIT = "3906860"  # 0.1.0
 _MEMORY_INTERVAL = 0.1  # seconds between looks at the memory
+_LOOKS_PER_LISTING = 10  # of the processes whose memory counts
 
 
 @dataclass(frozen=True)
@@ -61,34 +65,40 @@ class Version:
 
     def python(self, *arguments: object) -> Measured:
         """Run Python where it imports this version. It must print one JSON object."""
-        with tempfile.TemporaryFile() as printed:
+        with tempfile.TemporaryFile() as printed, ThreadPoolExecutor(1) as watcher:
             line = [sys.executable, *map(str, arguments)]
             cpu_before = _cpu_seconds_of_children()
             started = time.perf_counter()
-            process = psutil.Popen(line, stdout=printed, cwd=self.code)
-            peak = _peak_bytes_until_exit(process)
+            process = subprocess.Popen(line, stdout=printed, cwd=self.code)
+            ended = threading.Event()
+            peak = watcher.submit(_peak_bytes, psutil.Process(process.pid), ended)
+            try:
+                process.wait()
+            finally:
+                ended.set()
             seconds = time.perf_counter() - started
             if process.returncode:
                 raise SystemExit(f"This failed in {self.code}: {' '.join(line)}")
             printed.seek(0)
             cpu_seconds = _cpu_seconds_of_children() - cpu_before
-            return Measured(seconds, cpu_seconds, peak / 1e9, json.load(printed))
+            return Measured(seconds, cpu_seconds, peak.result() / 1e9, json.load(printed))
 
 
 def quickest(runs: Sequence[Measured]) -> Measured:
     return min(runs, key=lambda run: run.seconds)
 
 
-def _peak_bytes_until_exit(process: psutil.Popen) -> int:
+def _peak_bytes(process: psutil.Process, ended: threading.Event) -> int:
+    """Listing the children is slow, and would take from the cores under test if done each time."""
     peak = 0
-    while process.poll() is None:
+    family = [process]
+    for look in itertools.count():
         with suppress(psutil.Error):
-            family = process, *process.children(recursive=True)
+            if look % _LOOKS_PER_LISTING == 0:
+                family = [process, *process.children(recursive=True)]
             peak = max(peak, sum(member.memory_info().rss for member in family))
-        # Short sleeps, so that the exit is timed more finely than the memory.
-        next_look = time.perf_counter() + _MEMORY_INTERVAL
-        while process.poll() is None and time.perf_counter() < next_look:
-            time.sleep(_MEMORY_INTERVAL / 10)
+        if ended.wait(_MEMORY_INTERVAL):
+            break
     return peak
 
 

@@ -87,7 +87,7 @@ def _chamfer(runs: np.ndarray, limit: int, distance: np.ndarray) -> None:
             last = min(runs[n, 2], width - 1) - 1
             row = np.uint32(y)
             passed = np.uint32(y - way)
-            before = 0
+            before = np.int64(0)
             for step in range(last - first + 1):
                 x = first + step if way == 1 else last - step
                 left, here, right = np.uint32(x - 1), np.uint32(x), np.uint32(x + 1)
@@ -95,7 +95,7 @@ def _chamfer(runs: np.ndarray, limit: int, distance: np.ndarray) -> None:
                 diagonal = (
                     np.int64(min(distance[passed, left], distance[passed, right])) + _DIAGONAL
                 )
-                known = limit if way == 1 else np.int64(distance[row, here])
+                known = np.int64(limit) if way == 1 else np.int64(distance[row, here])
                 before = min(min(straight, diagonal, known), before + _STRAIGHT)
                 distance[row, here] = before
 
