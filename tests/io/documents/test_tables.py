@@ -3,7 +3,8 @@ import csv
 
 import numpy as np
 
-from tilegraph.io.documents.tables import Texts, csv_lines, write_csv
+from tilegraph.io.documents.csv_rows import Texts, csv_lines
+from tilegraph.io.documents.tables import write_csv
 
 
 def test_lines_are_what_python_would_print():

@@ -92,13 +92,23 @@ def fit_stains(rgb: np.ndarray, glass: Colour, kind: Kind | None = None) -> Stai
     usual = np.array([HAEMATOXYLIN, DAB if kind == "ihc" else EOSIN])
     # After Macenko: each stain is the mean hue at one end of the range, if that is a likely one.
     hues = density / np.linalg.norm(density, axis=0)
-    ordered = hues[:, np.argsort(((usual[1] - usual[0])[:, None] * hues).sum(0), kind="stable")]
-    few, found = len(pink) // 20, usual.copy()
-    for stain, end in zip(found, (ordered[:, :few], ordered[:, len(pink) - few :]), strict=True):
+    ends = _both_ends(((usual[1] - usual[0])[:, None] * hues).sum(0), len(pink) // 20)
+    found = usual.copy()
+    for stain, end in zip(found, (hues[:, chosen] for chosen in ends), strict=True):
         hue = end.sum(1) / max(np.linalg.norm(end.sum(1)), 1e-9)
         if (hue * stain).sum() > _LIKELY:
             stain[:] = hue
     return Stains(kind, glass, *(tuple(stain.round(3).tolist()) for stain in found))
+
+
+def _both_ends(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last `count` indices of a stable sort, without sorting those between."""
+    if not count:
+        return np.zeros(0, int), np.zeros(0, int)
+    low, high = np.partition(keys, [count - 1, -count])[[count - 1, -count]]
+    outer = np.flatnonzero((keys <= low) | (keys >= high))
+    order = outer[np.argsort(keys[outer], kind="stable")]
+    return order[:count], order[-count:]
 
 
 def is_brown(density: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from tilegraph.engine import Engine, Shelf
-from tilegraph.io.documents.tables import Texts, csv_lines, write_csv
+from tilegraph.io.documents.csv_rows import Texts, csv_lines
+from tilegraph.io.documents.tables import write_csv
 from tilegraph.io.image import Meta
 from tilegraph.solvers.objects.components import AREA
 from tilegraph.solvers.scoring.grades import GRADES, grade_cells, mean_dab
