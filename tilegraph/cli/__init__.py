@@ -57,6 +57,9 @@ class _Commands(click.Group):
 @click.version_option(__version__, message="tilegraph %(version)s")
 def cli() -> None:
     """Denoise and segment images too large for memory. The same command again resumes."""
+    if not gc.isenabled():  # the command's code is loaded, and will last
+        gc.freeze()
+        gc.enable()
 
 
 def _stop(number: int, _: FrameType | None) -> None:
@@ -70,6 +73,7 @@ def main() -> None:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # dask supplies the parallelism
     # Importing numba and dask makes many objects that last: searching them costs half a second.
+    gc.disable()
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     for number in _SIGNALS:
