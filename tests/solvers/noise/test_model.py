@@ -132,16 +132,6 @@ def test_a_bent_curve_is_integrated_and_inverted():
     assert_allclose(stabiliser.inverse(even)[0], values, atol=1e-5)
 
 
-@pytest.mark.parametrize("gain", [0, 0.5])
-@pytest.mark.parametrize("variances", [(1, 9, 4), (5, 1, 7), (6, 3, 2), (1, 2, 9)])
-def test_a_curve_s_lower_bound_is_nowhere_above_it(variances, gain):
-    curve = Curve(np.array([0.0, 1, 3]), np.array(variances, float), gain)
-    start, slope, least, most = curve.lower_bound()
-    values = np.linspace(-5, 50, 551)
-    assert least == min(variances)
-    assert (np.clip(least + slope * (values - start), least, most) <= curve(values) + 1e-9).all()
-
-
 def test_contrast_that_smoothing_took_is_given_back():
     noisy = np.float32(10 + 50 * (X[:40, :40] % 6 < 2))
     result = 0.8 * noisy + 5

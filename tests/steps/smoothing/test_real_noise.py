@@ -173,6 +173,47 @@ def test_hot_pixels_go_and_real_spots_stay(even):
     assert tg.denoise(noisy, hot_pixels=False)[::24, ::24].min() > 700
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_faint_narrow_spots_keep_most_of_their_light(method):
+    points = np.zeros((192, 192), bool)
+    points[10::20, 10::20] = True
+    clean, noisy = expose(5 + ndimage.gaussian_filter(150.0 * points, 0.8), offset=-20)
+    result = tg.denoise(noisy, method=method)
+    spots = ndimage.maximum_filter(points, 7)
+    assert result[spots].sum() == pytest.approx(noisy[spots].sum(), rel=0.15)
+    assert result[points].mean() > 0.7 * clean.max()
+
+
+def test_many_hot_pixels_are_not_measured_as_noise(tmp_path):
+    clean, noisy = expose(cells())
+    noisy[np.random.default_rng(0).random(noisy.shape) < 0.02] = 4095
+    result = run("denoise", np.uint16(noisy), tmp_path / "out.zarr")
+    assert result.summary["noise_model"]["channels"][0]["gain"] == pytest.approx(4, rel=0.2)
+    assert np.median(abs(pixels(result.path) - clean)) < 3
+
+
+@pytest.mark.parametrize("method", ["nonlocal", "wavelet"])
+def test_padding_and_saturation_stay_as_they_are(method):
+    clean, noisy = expose(cells() ** 2)
+    given = np.pad(np.uint16(noisy.clip(max=4095)), [(40, 0), (0, 37)])
+    result = tg.denoise(given, method=method)
+    assert (result[given == 0] == 0).all()
+    assert (result[40:, :-37][ndimage.minimum_filter(clean, 3) > 5000] == 4095).all()
+    assert result.max() == 4095
+    assert_identical(tiled("denoise", given, method=method)[0, 0], result)
+
+
+@pytest.mark.parametrize("scales", [(1, 3, 0), (100, 0.2, 5)])
+def test_three_dyes_stored_as_colour_are_each_denoised(scales):
+    shapes = cells((256, 256))
+    photons = np.stack([shapes, shapes.T, shapes[::-1]], -1) * scales
+    noisy = np.uint16(np.random.default_rng(0).poisson(photons))
+    result = tg.denoise(noisy, channel_axis=-1)
+    for dye in range(3):
+        before = error(noisy[..., dye], photons[..., dye])
+        assert error(result[..., dye], photons[..., dye]) <= 0.55 * before
+
+
 def test_the_single_dots_of_a_drawing_stay():
     drawing = np.zeros((100, 100), np.uint8)
     drawing[5::17, 5::13] = 255

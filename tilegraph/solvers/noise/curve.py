@@ -30,18 +30,6 @@ class Curve:
         beyond = np.maximum(brightness - self.brightness[-1], 0)
         return np.interp(brightness, self.brightness, self.variance) + self.gain * beyond
 
-    def lower_bound(self) -> tuple[float, float, float, float]:
-        """A line that is nowhere above the curve, if it is held between two variances.
-
-        The values are the brightness from which it rises, its slope, and those variances.
-        """
-        lowest = len(self.variance) - 1 - self.variance[::-1].argmin()
-        start, least = self.brightness[lowest], self.variance[lowest]
-        slopes = (self.variance[lowest + 1 :] - least) / (self.brightness[lowest + 1 :] - start)
-        if self.gain:
-            return start, min([self.gain, *slopes]), least, np.inf
-        return start, min(slopes, default=0), least, self.variance[-1]
-
     def rescaled(self, origin: float, unit: float) -> "Curve":
         """For the values `origin + unit * brightness`."""
         return Curve(origin + unit * self.brightness, unit**2 * self.variance, unit * self.gain)

@@ -11,7 +11,7 @@ import numpy as np
 from tilegraph.solvers.noise.blocks import ORDER, SIDE, Blocks, cut
 from tilegraph.solvers.noise.curve import Curve, fit_curve
 from tilegraph.solvers.noise.floors import brightness_ranges, tilt
-from tilegraph.solvers.noise.survey import SILENT, UNEVEN
+from tilegraph.solvers.noise.survey import SILENT
 
 _FLATTER = 0.7  # the share of the blocks that is measured; motion leaves least in the flatter ones
 _STRAYS = 0.97  # the quantile above which a block's power is taken for a stray edge
@@ -23,6 +23,7 @@ _TILTED = 1.15  # without texture, white noise has a tilt of 1 to within this
 _SHIFTED = 0.4  # a block has moved if a shift explains this share of its change
 _MOVING = 0.45  # the share of such blocks is up to 0.3 in noisy video, and 0.8 if texture turns
 _WIPED = 0.4  # of the variance in the noisier ranges of brightness: the least in any, after a codec
+_UNEVEN = 3  # a smaller ratio between variances can come from white noise that was clipped
 _COPIED = 3  # a codec copies noise from frame to frame, so it has up to this many times the change
 
 
@@ -110,7 +111,7 @@ def find_flicker(first: np.ndarray, later: np.ndarray) -> Flicker | None:
     return Flicker(
         curve=fit_curve(brightness, variance, trust, float(np.nanmin(first)), raw=False),
         tilted=steepness > _TILTED,
-        uneven=bool(variance.max() > UNEVEN * variance.min()),
+        uneven=bool(variance.max() > _UNEVEN * variance.min()),
         flat=flat,
     )
 

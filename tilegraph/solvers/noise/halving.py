@@ -25,7 +25,7 @@ def take_coarse(planes: np.ndarray, coarse: np.ndarray) -> None:
     change = halved(planes)
     np.subtract(coarse, change, out=change)
     for plane in _stack(change):
-        _blur(plane)
+        blur(plane)
     add_enlarged(planes, change)
 
 
@@ -40,7 +40,7 @@ def _stack(planes: np.ndarray) -> Iterator[np.ndarray]:
 
 
 @kernel
-def _blur(plane: np.ndarray) -> None:
+def blur(plane: np.ndarray) -> None:
     """By 1 2 1 along both axes, in place, with the edges repeated. NaN counts as zero."""
     height, width = plane.shape
     before = np.empty(width, np.float32)  # the last row, as it was

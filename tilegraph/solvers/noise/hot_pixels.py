@@ -18,6 +18,7 @@ _PAIRED = np.float32(12)  # the same for two side by side, which a narrow spot c
 _SMOOTH = np.float32(1.5)  # and this many times the range of the neighbours, which spares texture
 _LIFT_SHARE = np.float32(0.03)  # of its height: what a fault may seem to lift the touching pixels
 _LIFT_NOISE = np.float32(1.2)  # deviations more: twice the noise of that measurement
+_WILD = 1.5  # times a large step between neighbours: a deviation that bright parts hardly pass
 _BUMPS = np.float32(2.2)  # deviations: the most that noise alone makes the surroundings bumpy
 _GLINT = np.float32(
     7
@@ -37,11 +38,11 @@ def repair(
     if min(height, width) <= REACH:
         return
     # Wide types keep their digits, since they may hold a large offset.
-    wide = np.result_type(plane.dtype, np.float32)
+    wide = np.result_type(plane.dtype, np.float32).type
     values = plane.astype(wide) if plane.dtype == np.float16 else plane
-    with np.errstate(over="ignore"):
-        bound = np.array(curve.lower_bound(), wide)
-    y, x = np.divmod(_suspects(values, bound), width)
+    margin = np.array([_STANDS_OUT * np.sqrt(curve.variance.min())], wide)
+    suspects = _suspects(values, margin, curve.brightness, curve.variance, float(curve.gain))
+    y, x = np.divmod(suspects, width)
     if not len(y):
         return
     steps = np.arange(-REACH, REACH + 1)
@@ -52,31 +53,81 @@ def repair(
     plane[y[faults], x[faults]] = around[faults, medians[faults] // 3 + 1, medians[faults] % 3 + 1]
 
 
+def repair_wild(planes: np.ndarray) -> None:
+    """Before the noise is known: the same for the wildest faults of float32 (plane, y, x).
+
+    Where there are many, nearly every block holds one, and they would be measured as noise.
+    """
+    steps = abs(np.diff(planes[:, ::8])).ravel()
+    steps = steps[steps > 0]
+    if len(steps) > 100:
+        deviation = _WILD * float(np.quantile(steps, 0.8))
+        stacked = planes.reshape(-1, planes.shape[2])
+        repair(stacked, Curve.even(deviation**2), lambda values: values / np.float32(deviation))
+
+
 def _mirror(index: np.ndarray, size: int) -> np.ndarray:
     return size - 1 - abs(size - 1 - abs(index))
 
 
 @kernel
-def _suspects(plane: np.ndarray, bound: np.ndarray) -> np.ndarray:
-    """The flat indices of the pixels that `_screen` marks. It works in the dtype of `bound`."""
+def _suspects(
+    plane: np.ndarray, margin: np.ndarray, knots: np.ndarray, variances: np.ndarray, gain: float
+) -> np.ndarray:
+    """The flat indices of the pixels that `_screen` marks, and that noise does not explain.
+
+    It works in the dtype of `margin`, which holds one value. The rest are the parts of a `Curve`.
+    """
     height, width = plane.shape
     found, count = np.empty(width, np.int64), 0
-    lines = np.empty((3, width + 2), bound.dtype)  # the last three rows, with mirrored ends
-    marks = np.empty(width, np.uint8)
+    lines = np.empty((3, width + 2), margin.dtype)  # the last three rows, with mirrored ends
+    words = np.zeros(width // 8 + 1, np.uint64)  # eight marks each, to pass over them quickly
+    marks = words.view(np.uint8)[:width]
     _load(plane[1], lines[2])
     _load(plane[0], lines[0])
     for y in range(height):
         above, row, below = lines[(y + 2) % 3], lines[y % 3], lines[(y + 1) % 3]
         _load(plane[y + 1 if y + 1 < height else y - 1], below)
-        if not _screen(above, row, below, bound, marks):
-            continue
+        _screen(above, row, below, margin[0], marks)
         if count + width > len(found):
             found = np.concatenate((found, found))
-        for x in range(width):
-            if marks[x]:
-                found[count] = y * width + x
-                count += 1
+        for word in range(len(words)):
+            if not words[word]:
+                continue
+            for x in range(8 * word, min(8 * word + 8, width)):
+                if not marks[x]:
+                    continue
+                own = row[x + 1]
+                _, low, high, _ = _ranked(row[x], row[x + 2], above[x + 1], below[x + 1])
+                nearer = high if own > high else low
+                variance = min(
+                    _variance(own, knots, variances, gain),
+                    _variance(nearer, knots, variances, gain),
+                )
+                if abs(own - nearer) > _STANDS_OUT * np.sqrt(variance):
+                    found[count] = y * width + x
+                    count += 1
     return found[:count]
+
+
+@inline
+def _variance(value: float, knots: np.ndarray, variances: np.ndarray, gain: float) -> float:
+    """As `Curve` gives it."""
+    if value >= knots[-1]:
+        return variances[-1] + gain * (value - knots[-1])
+    if not value > knots[0]:
+        return variances[0]
+    k = 1
+    while value > knots[k]:
+        k += 1
+    share = (value - knots[k - 1]) / (knots[k] - knots[k - 1])
+    return variances[k - 1] + share * (variances[k] - variances[k - 1])
+
+
+@inline
+def _ranked(a: float, b: float, c: float, d: float) -> tuple[float, float, float, float]:
+    one, other = max(min(a, b), min(c, d)), min(max(a, b), max(c, d))
+    return min(min(a, b), min(c, d)), min(one, other), max(one, other), max(max(a, b), max(c, d))
 
 
 @inline
@@ -89,25 +140,18 @@ def _load(row: np.ndarray, line: np.ndarray) -> None:
 
 @kernel
 def _screen(
-    above: np.ndarray, row: np.ndarray, below: np.ndarray, bound: np.ndarray, marks: np.ndarray
-) -> bool:
-    """Mark the pixels that stand out from three of the four that touch them; False if none does.
+    above: np.ndarray, row: np.ndarray, below: np.ndarray, margin: float, marks: np.ndarray
+) -> None:
+    """Mark the pixels that stand out from three of the four that touch them.
 
-    They must do so by more than the middle two of the four differ, and by enough deviations of the
-    noise, whose variance is at least what `Curve.lower_bound` gave as `bound`.
+    They must do so by `margin`, and by more than those three differ.
     """
     up, down, own, right = above[1:], below[1:], row[1:], row[2:]
-    start, slope, least, most = bound
-    seen = np.uint8(0)
     for x in range(len(marks)):
-        a = max(min(row[x], right[x]), min(up[x], down[x]))
-        b = min(max(row[x], right[x]), max(up[x], down[x]))
-        low, high = min(a, b), max(a, b)
-        height = max(own[x] - high, low - own[x])
-        variance = min(max(least + slope * (min(own[x], low) - start), least), most)
-        marks[x] = (height > high - low) & (height * height >= _STANDS_OUT * _STANDS_OUT * variance)
-        seen |= marks[x]
-    return seen > 0
+        lowest, low, high, highest = _ranked(row[x], right[x], up[x], down[x])
+        hot = own[x] - high > max(margin, high - lowest)
+        dead = low - own[x] > max(margin, highest - low)
+        marks[x] = hot | dead
 
 
 @kernel

@@ -23,7 +23,7 @@ _TILTED = 1.3  # white noise over texture reaches a tilt of 1.2, and a camera's 
 PLAIN = 0.7  # with a smaller share of tight floors, even those hold texture,
 _TILTED_TEXTURE = 2.6  # and it takes this much tilt to show that the noise is correlated,
 _UNEVEN_TEXTURE = 3  # or this ratio of variances to show that it follows the brightness
-UNEVEN = 1.7  # a smaller ratio between the variances of bright and dark is not worth stabilising
+_UNEVEN = 1.7  # a smaller ratio between the variances of bright and dark is not worth stabilising
 _OWN = 0.5  # colour has at least this share of brightness's noise, if each channel has its own
 _FAINT = 1.15  # the picture is faint if fine detail has under this many times the noise's power
 _PATTERN = 0.5  # with less evenness, the floors are those of a regular pattern
@@ -71,7 +71,7 @@ def survey(channels: np.ndarray) -> Survey | None:
     coarse_colour = False
     if len(channels) == 3:
         colour_steepness, colour_share = _colour_noise(channels, blocks, flat)
-        coarse_colour = colour_steepness > _TILTED >= steepness
+        coarse_colour = colour_steepness > _TILTED >= steepness and colour_share < _OWN
         # A camera or a codec tilts colour first. If only brightness is tilted, texture has done it.
         tilted &= colour_steepness > _TILTED or colour_share < _OWN
     if evenness(blocks, members) < _PATTERN or _is_drawn(planes, flat, tilted):
@@ -85,7 +85,7 @@ def survey(channels: np.ndarray) -> Survey | None:
         least=max(float(floors.high.min()), SILENT) if certainty else NOISELESS,
         certainty=certainty,
         tilted=tilted,
-        uneven=unevenness > (UNEVEN if certainty > PLAIN else _UNEVEN_TEXTURE),
+        uneven=unevenness > (_UNEVEN if certainty > PLAIN else _UNEVEN_TEXTURE),
         faint=_is_faint(blocks),
         coarse_colour=coarse_colour,
     )
@@ -122,8 +122,11 @@ def _at_extremes(channels: np.ndarray, floors: Floors) -> np.ndarray:
     sizes = np.array([len(flat) for flat in some])
     shares = np.zeros((2, len(some)))
     for planes in channels:
+        extremes = np.nanmin(planes), np.nanmax(planes)
+        if extremes[0] == extremes[1]:  # an empty channel has lost no noise
+            continue
         pixels = cut(planes, _STEP, np.concatenate(some))
-        for row, extreme in zip(shares, (np.nanmin(planes), np.nanmax(planes)), strict=True):
+        for row, extreme in zip(shares, extremes, strict=True):
             row += np.add.reduceat((pixels == extreme).mean(1), sizes.cumsum() - sizes) / sizes
     return shares / len(channels)
 

@@ -21,6 +21,7 @@ from tilegraph.solvers.noise.halving import halved, take_coarse
 from tilegraph.solvers.noise.means import lost_means
 from tilegraph.solvers.noise.model import NoiseModel, white_model
 from tilegraph.solvers.noise.spectrum import LEVELS
+from tilegraph.solvers.noise.spots import SPOTS_REACH
 from tilegraph.solvers.noise.stabilise import Stabiliser
 from tilegraph.solvers.smoothing.gaps import FILL_REACH, filled
 from tilegraph.steps.context import Context
@@ -31,6 +32,7 @@ from tilegraph.steps.smoothing.noise import strength
 from tilegraph.steps.smoothing.noise.fitted import FittedNoise, can_have_gaps
 
 _MARGIN = 5  # pixels that are solved round a tile, for `take_coarse`
+_AMENDED = 0, SPOTS_REACH, SPOTS_REACH  # and these many more on the finest level
 # A level is halved in pieces of these sizes, to keep memory low. The input's are larger, since
 # each read of it may decode more than it needs.
 _PIECES = (1, 512, 512), (1, 256, 256)
@@ -49,9 +51,14 @@ def coarse_to_fine(context: Context, params: DenoiseParams, noise: FittedNoise) 
         context.summary["lam"] = params.file_lam(finest.solver.smoother.model, noise.sigma)
 
     def solve(tile: Tile, block: np.ndarray) -> np.ndarray:
-        return noise.undo(finest(tile, noise.scale(block)), meta, tile, block)
+        noisy = noise.scale(block)
+        around = tile.write.grown(_AMENDED) & tile.bounds
+        result = finest(replace(tile, write=around), noisy)
+        noise.amend(result, noisy[:, *around.within(tile.read)])
+        return noise.undo(result[:, *tile.write.within(around)], meta, tile, block)
 
-    stored = engine.map("level-0", solve, [context.raster], context.out(meta), halo=finest.halo)
+    halo = triple(np.add(finest.halo, _AMENDED))
+    stored = engine.map("level-0", solve, [context.raster], context.out(meta), halo=halo)
     return Image(meta, (stored,))
 
 
@@ -61,7 +68,7 @@ def coarse_to_fine_needs(meta: Meta, params: DenoiseParams) -> Needs:
     memory = 20 + 52 * meta.channels + level.solver.graph_bytes
     output = meta.channels * meta.dtype.itemsize
     scratch = 4 * meta.channels * (1 / 4 + 1 / 4 + 1 / 16)
-    return Needs(level.halo, memory, output, scratch, arrays=2)
+    return Needs(triple(np.add(level.halo, _AMENDED)), memory, output, scratch, arrays=2)
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,7 @@ class _Level:
     colour: bool
     gaps: bool  # whether pixels can be missing
     coarser: Raster | None  # the result of the next level
-    margin: int  # pixels that are solved round a tile; without `coarser`, the reach of the means
+    margin: int  # the reach of `take_coarse`, or without `coarser` that of the means
 
     @classmethod
     def of(

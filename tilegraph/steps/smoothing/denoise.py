@@ -42,7 +42,8 @@ def denoise(context: Context, params: DenoiseParams) -> Image:
     if params.repairs:
         context = with_repairs(context, noise.scale, _for_repairs(noise.model))
     if params.method == "wavelet" or params.sets_energy:
-        return stabilised(context, noise, partial(_at_one_scale, params))
+        spots = params.method == "wavelet"  # an energy that the user chose is left to do its work
+        return stabilised(context, noise, partial(_at_one_scale, params), spots=spots)
     return coarse_to_fine(context, params, noise)
 
 

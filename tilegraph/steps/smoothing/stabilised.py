@@ -22,16 +22,23 @@ from tilegraph.steps.smoothing.noise import strength
 from tilegraph.steps.smoothing.noise.fitted import FittedNoise
 
 _POOL = 4  # pixels a side of the squares whose means are put right
-_MARGIN = _POOL * (strength.RAW_MEANS_REACH + 2)  # two squares more, for enlarging
+_MARGIN = _POOL * (
+    strength.RAW_MEANS_REACH + 3
+)  # two squares more for enlarging, and one for spots
 
 
 def stabilised(
-    context: Context, noise: FittedNoise, denoise: Callable[[Context, np.ndarray], Image]
+    context: Context,
+    noise: FittedNoise,
+    denoise: Callable[[Context, np.ndarray], Image],
+    *,
+    spots: bool,
 ) -> Image:
     """`denoise` gets the stabilised image and its noise, as a deviation for each (level, channel).
 
     That image has as much noise as the input has on average, so parameters in the file's units
     keep their meaning. A level's deviation is that of the white noise that would be as strong there.
+    With `spots`, those that `denoise` has flattened are restored.
     """
     meta, model, scale = context.meta, noise.model, noise.scale
     stabiliser = Stabiliser(model.curves)
@@ -48,8 +55,10 @@ def stabilised(
         # Whole squares, so that they lie where they do in the whole image.
         squares = tile.write.grown((0, _MARGIN, _MARGIN)).coarser(_POOL).finer(_POOL) & tile.bounds
         inside = np.s_[:, *squares.within(tile.read)]
+        noisy = scale(block[inside])
         result = stabiliser.inverse(solved[inside] / gain, removed)
-        _keep_means(result, scale(block[inside]), model)
+        _keep_means(result, noisy, model)
+        noise.amend(result, noisy, spots=spots)
         return noise.undo(result[:, *tile.write.within(squares)], meta, tile, block)
 
     halo = 0, _MARGIN + _POOL - 1, _MARGIN + _POOL - 1

@@ -11,6 +11,9 @@ from tilegraph.solvers.basics.colour import OPPONENT
 from tilegraph.solvers.noise.blocks import RING
 from tilegraph.solvers.noise.dither import dither
 from tilegraph.solvers.noise.model import NoiseModel
+from tilegraph.solvers.noise.plateaus import Plateaus
+from tilegraph.solvers.noise.spots import restore_spots
+from tilegraph.solvers.noise.stabilise import Stabiliser
 from tilegraph.steps.context import is_known, quantize
 from tilegraph.steps.inputs.levels import pooled
 
@@ -52,6 +55,7 @@ class FittedNoise:
     model: NoiseModel  # for pixels on `scale`
     scale: Scale
     brightness: np.ndarray  # (channel, n): evenly spaced quantiles of the sample, on `scale`
+    plateaus: tuple[Plateaus, ...] = ()  # for each channel, on `scale`
 
     @property
     def deviations(self) -> np.ndarray:
@@ -67,6 +71,16 @@ class FittedNoise:
     def sigma(self) -> float:
         """One deviation for the whole image, in the file's units."""
         return pooled(self.deviations)
+
+    def amend(self, result: np.ndarray, noisy: np.ndarray, *, spots: bool = True) -> None:
+        """Put back, in place, what was no noise. Both cover one region, on `scale`.
+
+        A pixel looks `SPOTS_REACH` pixels away.
+        """
+        if spots and self.model.kind != "correlated":  # whose blotches would pass for spots
+            restore_spots(result, noisy, Stabiliser(self.model.curves))
+        for plateaus, planes, given in zip(self.plateaus, result, noisy, strict=False):
+            plateaus.keep(planes, given)
 
     def undo(self, planes: np.ndarray, meta: Meta, tile: Tile, block: np.ndarray) -> np.ndarray:
         """`tile.write` in the file's units and dtype. Where it is NaN, the pixel of `block` stays."""

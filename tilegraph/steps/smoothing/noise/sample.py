@@ -10,8 +10,10 @@ from tilegraph.engine import sample_windows
 from tilegraph.io.image import Meta
 from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region
+from tilegraph.solvers.noise.hot_pixels import repair_wild
 from tilegraph.solvers.noise.model import Kind, fit_noise
 from tilegraph.solvers.noise.noise_level import colour_noise_levels, noise_level
+from tilegraph.solvers.noise.plateaus import Plateaus
 from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.inputs.levels import Levels, is_colour, is_subsampled
 from tilegraph.steps.smoothing.noise.fitted import FittedNoise, Scale, each_channel
@@ -43,13 +45,13 @@ class Sample:
         pixels = _read(context, "noise", windows)
         scale = _scale_of(pixels, shared=is_colour(context.meta))
 
-        def later() -> np.ndarray:
-            depth = context.raster.shape[0]
-            return scale(_read(context, "flicker", [_later(window, depth) for window in windows]))
+        depth = context.raster.shape[0]
 
-        return cls(
-            context.meta, scale, scale(pixels), later if context.raster.shape[0] > 1 else None
-        )
+        def later() -> np.ndarray:
+            others = [_later(window, depth) for window in windows]
+            return _tamed(scale(_read(context, "flicker", others)))
+
+        return cls(context.meta, scale, _tamed(scale(pixels)), later if depth > 1 else None)
 
     def fit(self, kind: Kind | None) -> FittedNoise | None:
         """None where `solvers.noise.model.fit_noise` gives no model."""
@@ -61,7 +63,8 @@ class Sample:
             return None
         shares = (np.arange(17) + 0.5) / 17
         brightness = [np.quantile(_some_of(channel), shares) for channel in self.pixels]
-        return FittedNoise(model, self.scale, np.array(brightness))
+        plateaus = tuple(map(Plateaus.of, self.pixels))
+        return FittedNoise(model, self.scale, np.array(brightness), plateaus)
 
     def white_levels(self) -> Levels:
         """With the noise taken as white and even."""
@@ -101,6 +104,12 @@ def _windows(raster: Raster) -> list[Region]:
     pixels = min(pixels, _VALUES / raster.channels)
     count = max(int(pixels / max(height * width, _WINDOW**2 / 4)), 1)
     return sample_windows(raster.shape, (1, height, width), count)
+
+
+def _tamed(pixels: np.ndarray) -> np.ndarray:
+    for channel in pixels:
+        repair_wild(channel)
+    return pixels
 
 
 def _later(window: Region, depth: int) -> Region:
