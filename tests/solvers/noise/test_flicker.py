@@ -34,6 +34,7 @@ def test_noise_is_measured_under_moving_texture():
     assert np.sqrt(found.curve(np.array(1.0))) * UNIT == pytest.approx(25, rel=0.15)
     assert not found.tilted
     assert not found.uneven
+    assert found.still
 
 
 LATER = {

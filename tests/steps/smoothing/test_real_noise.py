@@ -128,6 +128,13 @@ def test_rounding_to_whole_numbers_keeps_the_mean_of_a_dim_ground(offset):
         assert result[region].mean() == pytest.approx(counts[region].mean(), rel=0.01)
 
 
+def test_rounding_keeps_the_mean_of_a_dim_ground_under_white_noise():
+    clean = np.where(cells((256, 256)) > 39, 90, 3.3)
+    noisy = np.uint8(np.rint(clean + np.random.default_rng(0).normal(0, 0.7, clean.shape)))
+    ground = ndimage.maximum_filter(clean, 9) < 4
+    assert tg.denoise(noisy)[ground].mean() == pytest.approx(noisy[ground].mean(), rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("gain", "offset", "dtype"),
     [(16, 20_000, np.uint16), (3, -900, np.int16), (1e-9, 0, np.float32), (1, 1e9, np.float64)],

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegraph.solvers.noise.blocks import ORDER, SIDE, Blocks, cut
+from tilegraph.solvers.noise.blocks import ORDER, RING, SIDE, Blocks, cut
 from tilegraph.solvers.noise.curve import Curve, fit_curve
 from tilegraph.solvers.noise.floors import brightness_ranges, tilt
 from tilegraph.solvers.noise.survey import SILENT
@@ -18,11 +18,12 @@ _STRAYS = 0.97  # the quantile above which a block's power is taken for a stray 
 _HIGH = ORDER >= 7
 _ALIKE = 0.6  # planes show one scene if their change has under this share of its variance
 _FRESH = 0.15  # with a smaller share of the finest detail changing, the change is only aliasing
-_STEEPEST = 2.2  # the tilt of noise after H.264 at CRF 28; what fast motion leaves is steeper
+_STEEPEST = 2.3  # the tilt of noise after H.264 at CRF 28; what fast motion leaves is steeper
 _TILTED = 1.15  # without texture, white noise has a tilt of 1 to within this
 _SHIFTED = 0.4  # a block has moved if a shift explains this share of its change
 _MOVING = 0.45  # the share of such blocks is up to 0.3 in noisy video, and 0.8 if texture turns
 _WIPED = 0.4  # of the variance in the noisier ranges of brightness: the least in any, after a codec
+_STILL = 5  # without motion, the change's lowest frequencies have under this times its middle ones
 _UNEVEN = 3  # a smaller ratio between variances can come from white noise that was clipped
 _COPIED = 3  # a codec copies noise from frame to frame, so it has up to this many times the change
 
@@ -34,6 +35,7 @@ class Flicker:
     curve: Curve
     tilted: bool  # the noise is correlated
     uneven: bool  # its variance follows the brightness
+    still: bool  # the scene is at rest, so nothing but noise can have changed
     flat: np.ndarray  # the blocks, side by side, in which it was measured
 
 
@@ -97,7 +99,10 @@ def find_flicker(first: np.ndarray, later: np.ndarray) -> Flicker | None:
     )
     flat, steepness = np.concatenate(members), tilt(changed, members)
     moving = (_moved(scene, difference)[flat] > _SHIFTED).mean() > _MOVING
-    if moving or steepness > _STEEPEST or np.median(fresh - _FRESH * detail) <= 0:
+    lowest, middle = (trimmed_mean(changed.band(ring == RING)[flat]) for ring in (1, 4))
+    still = bool(lowest < _STILL * middle)
+    racing = steepness > _STEEPEST and not still
+    if moving or racing or np.median(fresh - _FRESH * detail) <= 0:
         return None
 
     # The noise has at least the power of the change, and at most that of all fine detail.
@@ -112,6 +117,7 @@ def find_flicker(first: np.ndarray, later: np.ndarray) -> Flicker | None:
         curve=fit_curve(brightness, variance, trust, float(np.nanmin(first)), raw=False),
         tilted=steepness > _TILTED,
         uneven=bool(variance.max() > _UNEVEN * variance.min()),
+        still=still,
         flat=flat,
     )
 

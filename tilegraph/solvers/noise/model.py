@@ -9,7 +9,7 @@ import numpy as np
 from tilegraph.solvers.basics.colour import OPPONENT
 from tilegraph.solvers.noise.blocks import ORDER, RING, SIDE, Blocks
 from tilegraph.solvers.noise.curve import Curve
-from tilegraph.solvers.noise.flicker import aligned, change, find_flicker
+from tilegraph.solvers.noise.flicker import Flicker, aligned, change, find_flicker
 from tilegraph.solvers.noise.spectrum import changing_spectrum, measure_spectrum, white_spectrum
 from tilegraph.solvers.noise.stabilise import Stabiliser
 from tilegraph.solvers.noise.survey import NOISELESS, PLAIN, SILENT, Survey, survey
@@ -21,7 +21,8 @@ _LEAST_SHARE = 1 / 3
 # A deviation times its certainty, as a share of white: between these, correlated noise goes from the
 # grain of a clean photograph to noise. They are 1.1 and 1.6 levels of 255; high ISO gives 1.7 or more.
 _GRAIN = 0.0043, 0.0063
-_MOTION = 0.22  # the certainty of flicker in that test, since motion leaves some in clean video too
+_FEW_STEPS = 3  # what is left of noise with a greater deviation spreads the rounding
+_STILL, _MOVING = 0.5, 0.22  # flicker's certainty in that test: motion leaves some in clean video
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,14 @@ def fit_noise(
     *,
     colour: bool,
     white: float = 0,
+    dim_step: float = 0,
     later: Callable[[], np.ndarray] | None = None,
     kind: Kind | None = None,
 ) -> NoiseModel | None:
     """The noise of a float32 (channel, window, y, x) sample with values near 1, and NaN for gaps.
 
     `white` is the span from black to the brightest parts, beside which faint grain is no noise.
+    `dim_step` is the step between whole numbers, if most pixels lie only a few steps above zero.
     `later` reads the same windows a few planes on, in a video or a volume. `kind` overrides the choice.
 
     The result is None where one deviation for each channel says all that is known: the noise is
@@ -60,13 +63,16 @@ def fit_noise(
     surveys = [survey(group) for group in ([sample] if colour else sample[:, None])]
     certainty = max((found.certainty for found in surveys if found), default=0)
     if later and any(surveys) and certainty <= PLAIN:
-        model = _from_flicker(sample, later(), surveys, colour, kind)
-        if model and kind:
-            return model
-        if model:
-            return None if model.kind == "white" else _unless_grain(model, sample, white / _MOTION)
+        moved = aligned(sample, later())
+        flickers = _flickers(sample, moved, colour)
+        if any(flickers):
+            changing = _from_flicker(sample, moved, flickers, surveys, colour=colour, kind=kind)
+            if kind or changing.kind == "white":
+                return changing if kind else None
+            still = all(found.still for found in flickers if found)
+            return _unless_grain(changing, sample, white / (_STILL if still else _MOVING))
 
-    model = _from_floors(sample, surveys, colour, kind)
+    model = _from_floors(sample, surveys, colour, kind, dim_step)
     if model is None or kind:
         return model
     model = replace(model, share=float(np.interp(certainty, _CERTAINTIES, (_LEAST_SHARE, 1))))
@@ -86,11 +92,15 @@ def _unless_grain(model: NoiseModel, sample: np.ndarray, white: float) -> NoiseM
 
 
 def _from_floors(
-    sample: np.ndarray, surveys: list[Survey | None], colour: bool, kind: Kind | None
+    sample: np.ndarray,
+    surveys: list[Survey | None],
+    colour: bool,
+    kind: Kind | None,
+    dim_step: float,
 ) -> NoiseModel | None:
     """From the flat areas of single planes."""
     trusted = [found for found in surveys if found and (kind or found.convincing)]
-    chosen = trusted and (kind or _choose(trusted))
+    chosen = trusted and (kind or _choose(trusted, dim_step))
     if not chosen:
         return None
 
@@ -109,21 +119,22 @@ def _from_floors(
     return NoiseModel(chosen, tuple(curves), np.maximum(spectrum, SILENT), colour)
 
 
+def _flickers(sample: np.ndarray, later: np.ndarray, colour: bool) -> list[Flicker | None]:
+    pairs = [(sample.mean(0), later.mean(0))] if colour else zip(sample, later, strict=True)
+    return [find_flicker(*pair) for pair in pairs]
+
+
 def _from_flicker(
     sample: np.ndarray,
     later: np.ndarray,
+    flickers: list[Flicker | None],
     surveys: list[Survey | None],
+    *,
     colour: bool,
     kind: Kind | None,
-) -> NoiseModel | None:
-    """From the change between planes; None if that is not noise."""
-    later = aligned(sample, later)
-    pairs = [(sample.mean(0), later.mean(0))] if colour else zip(sample, later, strict=True)
-    flickers = [find_flicker(*pair) for pair in pairs]
+) -> NoiseModel:
+    """From the change between aligned planes. A channel without flicker goes by its survey."""
     seen = [found for found in flickers if found]
-    if not seen:
-        return None
-
     curves = [
         found.curve if found else _curve(surveyed, trust=False)
         for found, surveyed in zip(flickers, surveys, strict=True)
@@ -156,12 +167,15 @@ def _deviation(model: NoiseModel, sample: np.ndarray) -> float:
     return float(np.sqrt(variances.mean() if model.colour else variances.max()))
 
 
-def _choose(surveys: list[Survey]) -> Kind | None:
+def _choose(surveys: list[Survey], dim_step: float) -> Kind | None:
     if any(found.tilted or found.coarse_colour for found in surveys):
         return "correlated"
     if any(found.uneven for found in surveys):
         return "photon"
-    return "white" if all(found.faint for found in surveys) else None
+    # A dim ground with little noise comes out so flat that plain rounding would move its mean.
+    flat = (_FEW_STEPS * dim_step) ** 2
+    rounds_badly = any(found.certainty > PLAIN and found.least < flat for found in surveys)
+    return "white" if rounds_badly or all(found.faint for found in surveys) else None
 
 
 def _curve(found: Survey | None, *, trust: bool) -> Curve:

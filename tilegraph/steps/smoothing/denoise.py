@@ -74,6 +74,7 @@ def _white(
     """With no more than twice the `least` noise, the image is a drawing, whose dots are meant."""
     meta = context.meta
     context.summary.update(noise="white", sigma=pooled(levels.noise))
+    log.info("Noise: white; sigma %.3g", pooled(levels.noise))
     if params.repairs and (levels.noise > 2 * least).any():
         deviations = np.full(3, pooled(levels.noise)) if is_colour(meta) else levels.noise
         even = [Curve.even(1)] * meta.channels

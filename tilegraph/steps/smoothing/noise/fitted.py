@@ -18,7 +18,7 @@ from tilegraph.steps.context import is_known, quantize
 from tilegraph.steps.inputs.levels import pooled
 
 _FAR = 1e7  # units; float32 cannot hold both such a value and the picture's noise
-_DIM = 50  # steps above black; beyond them, half a step is under 1%
+DIM = 50  # steps above black; beyond them, half a step is under 1%
 _DIM_BLOTCHED = 16  # the same after correlated noise, whose remains spread the rounding
 _LOGGED = 4  # channels; the summary has them all
 
@@ -101,7 +101,7 @@ class FittedNoise:
         if self.model.kind == "correlated":
             return np.full(len(self.brightness), _DIM_BLOTCHED)
         # A sensor adds an offset, which a camera's processing has taken off.
-        return self.scale.origin + self.scale.unit * self.brightness[:, 0] + _DIM
+        return self.scale.origin + self.scale.unit * self.brightness[:, 0] + DIM
 
     def told(self, sigma: float) -> "FittedNoise":
         """Noise of the same shape and the size that the user gave."""

@@ -16,7 +16,7 @@ from tilegraph.solvers.noise.noise_level import colour_noise_levels, noise_level
 from tilegraph.solvers.noise.plateaus import Plateaus
 from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.inputs.levels import Levels, is_colour, is_subsampled
-from tilegraph.steps.smoothing.noise.fitted import FittedNoise, Scale, each_channel
+from tilegraph.steps.smoothing.noise.fitted import DIM, FittedNoise, Scale, each_channel
 
 _WINDOW = 64  # pixels, at least: the third level of the pyramid then holds two blocks across
 _PIXELS = 300_000, 1_200_000  # in the sample, at least and at most
@@ -57,7 +57,12 @@ class Sample:
         """None where `solvers.noise.model.fit_noise` gives no model."""
         colour = is_colour(self.meta)
         model = fit_noise(
-            self.pixels, colour=colour, white=self._white, later=self.later, kind=kind
+            self.pixels,
+            colour=colour,
+            white=self._white,
+            dim_step=self._dim_step,
+            later=self.later,
+            kind=kind,
         )
         if model is None:
             return None
@@ -80,6 +85,12 @@ class Sample:
             noise = list(map(noise_level, pixels, extreme))
         unit = self.scale.unit
         return Levels(np.maximum(noise * unit, self.least), unit, self.scale.origin)
+
+    @property
+    def _dim_step(self) -> float:
+        """On `scale`: one step of the values, if most of them are small whole numbers; else 0."""
+        dim = self.meta.dtype.kind != "f" and self.scale.origin.min() < DIM
+        return float(1 / self.scale.unit.max()) if dim else 0
 
     @property
     def _white(self) -> float:
