@@ -54,9 +54,10 @@ class Lease:
             remove(self.folder)
             return
         ended = self.folder.with_suffix(".ended")
-        with suppress(FileNotFoundError):
+        with suppress(OSError):  # it has gone, or Windows refuses while a draft is open
             self.folder.rename(ended)  # at once, while deleting would race with the writers
-        shutil.rmtree(ended, ignore_errors=True)
+        for folder in (self.folder, ended):
+            shutil.rmtree(folder, ignore_errors=True)
 
     def write(self, file: Path, data: bytes) -> None:
         """As `write_whole`. Raises `TilegraphError`, with `file` untouched, if it comes too late."""

@@ -166,7 +166,7 @@ def _band_report(joined: Joined, rim: np.ndarray, names: np.ndarray, keep: Keep 
     before_row = ranks.before_cell[first_cells]
     census = Census(
         cells=rows,
-        inner_counts=np.diff(before_row, append=ranks.count),
+        inner_counts=np.diff(before_row, append=ranks.total),
         rim=open_objects,
         rim_names=one_name[part_sets[open_parts]],
         rim_table=joined.whole[open_objects],

@@ -113,7 +113,7 @@ class Numbering:
 class Ranks(NamedTuple):
     """How many of the objects that count start before each cell, and before each part on a rim."""
 
-    count: int
+    total: int
     before_cell: np.ndarray
     before_part: np.ndarray
     leading: np.ndarray  # the parts that hold the first pixel of an object that counts
@@ -158,7 +158,7 @@ class Joined:
         cells = [census.cells for census in self._censuses.values()]
         rims = [census.rim for census in self._censuses.values()]
         tiles = zip(_split(ids_before, cells), rims, _split(self.object_of, rims), strict=True)
-        return Numbering(ranks.count, whole, ids, dict(zip(self._censuses, tiles, strict=True)))
+        return Numbering(ranks.total, whole, ids, dict(zip(self._censuses, tiles, strict=True)))
 
 
 def number_objects(
@@ -169,8 +169,8 @@ def number_objects(
         return Numbering(0, np.zeros((0, SUMS), np.int64), np.zeros(0, np.uint32), {})
     joined = Joined(grid, censuses, links)
     ranks = joined.ranks(joined.whole, kept(keep, joined.whole))
-    if ranks.count > _MOST_OBJECTS:
-        raise InputError(f"the image has {ranks.count:,} objects, and ids end at {_MOST_OBJECTS:,}")
+    if ranks.total > _MOST_OBJECTS:
+        raise InputError(f"the image has {ranks.total:,} objects, and ids end at {_MOST_OBJECTS:,}")
     return joined.numbering(joined.whole, ranks, np.zeros(len(joined.whole), np.uint32))
 
 
