@@ -28,7 +28,8 @@ from tilegraph.io.storage.receipts import Receipt
 from tilegraph.workflow.output.publish import Publisher
 from tilegraph.workflow.run import Run
 
-_FIXED_BELOW = 0.25  # what grows as a lower power of the pixels than this is taken as fixed
+_FIXED_BELOW = 0.5  # what grows as a lower power of the pixels is nearer to fixed than to linear
+_BOUNDED = "measure/lattice"  # its task grows on small slides, but has 2048 x 2048 squares at most
 _LEAST_TILE = 1 / 4  # of a pass's largest; smaller ones are mostly overhead, and are not sampled
 
 
@@ -90,7 +91,7 @@ class Model:
         if not tasks:
             return []
         longer = 1.0
-        if not recorded.grid:
+        if not recorded.grid and name != _BOUNDED:
             small, large = (sum(t.seconds for t in one.levels[0]) for one in self._both(name))
             longer = self.grown(small, large) / large * len(tasks) / self.count(name)
         small, large = (sum(len(t.note) for t in one.levels[0]) for one in self._both(name))
