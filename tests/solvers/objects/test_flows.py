@@ -26,6 +26,18 @@ def test_touching_discs_come_out_whole_and_apart(radius):
     assert np.mean(found.paint(np.array([1, 2]))[ids > 0] == ids[ids > 0]) > 0.98
 
 
+def test_an_object_far_wider_than_one_leg_is_whole():
+    field, ids = discs([(40, 60)], 27)
+    assert_array_equal(follow_flows(field) > 0, ids > 0)
+    assert len(np.unique(follow_flows(field))) == 2
+
+
+def test_a_pixel_with_no_flow_leaves_no_hole():
+    field, ids = discs([(40, 60)], 10)
+    field[1:, 40, 69] = 0
+    assert_array_equal(follow_flows(field) > 0, ids > 0)
+
+
 def test_a_doubtful_object_is_dropped():
     assert not follow_flows(discs([(40, 40)], 8, logit=0.3)[0]).any()
 

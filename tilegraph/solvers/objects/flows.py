@@ -16,11 +16,12 @@ _FAINT = 10  # below this, nothing is stored, so that the field compresses well
 _CONFIDENT = 68  # the least mean probability of an object; mimics of nuclei mostly stay below it
 _UNIT = 32  # a stored flow of this length is one pixel
 _STEP = 1.5  # pixels; the longest step along an axis
-_STEPS = 8
-_TRAVEL = 13  # pixels; further than all the steps can go
-_GATHERED = 2  # pixels that must end on one place to make it part of a sink
+_STEPS = 8  # of a leg. A pixel travels two legs, so that the rim of a large nucleus arrives too
+_TRAVEL = 24  # pixels; as far as both legs can go
 _LONGEST_SINK = 48  # pixels; a longer sink belongs to a strand, not to a nucleus
-REACH = _LONGEST_SINK + 4 * _TRAVEL + 2
+_BESIDE = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]  # rows, then columns
+# A pixel's sink is known once all that ends on it is: the way there, the sink, and the way to it.
+REACH = _TRAVEL + _LONGEST_SINK + 4 + _TRAVEL
 
 
 def stored_field(predicted: np.ndarray) -> np.ndarray:
@@ -41,11 +42,13 @@ def follow_flows(field: np.ndarray, origin: tuple[int, int] = (0, 0)) -> np.ndar
     2
     """
     shape = field.shape[1:]
+    field = np.ascontiguousarray(field)
     starts = np.flatnonzero(field[0] >= _INSIDE)
     ends = np.empty_like(starts)
-    arrivals = np.zeros(shape, np.uint16)
-    _travel(np.ascontiguousarray(field), starts, ends, arrivals)
-    sinks = _sinks(arrivals >= _GATHERED)
+    _travel(field, starts, ends)
+    gathered = np.zeros(shape, bool)
+    _gather(ends, gathered)
+    sinks = Objects.of(gathered)
     owners = sinks.paint(np.arange(1, sinks.count + 1, dtype=np.int32)).ravel()[ends]
 
     sizes = np.bincount(owners, minlength=sinks.count + 1)[1:]
@@ -55,19 +58,13 @@ def follow_flows(field: np.ndarray, origin: tuple[int, int] = (0, 0)) -> np.ndar
     kept = (belief >= _CONFIDENT * sizes) & (extent <= _LONGEST_SINK)
     names = boxes[:, TOP] % 255 * 255 + boxes[:, LEFT] % 255 + 1
 
-    marks = np.zeros(shape, np.uint16).ravel()
-    marks[starts] = np.append(0, names * kept)[owners]
-    # The rim of a large object does not get as far as the sink. It joins the pixel that it reached.
-    strays = owners == 0
-    marks[starts[strays]] = marks[ends[strays]]
-    return marks.reshape(shape)
-
-
-def _sinks(gathered: np.ndarray) -> Objects:
-    """Widened by a pixel to the right, which joins places that touch only at a corner."""
-    widened = gathered.copy()
-    widened[:, 1:] |= gathered[:, :-1]
-    return Objects.of(widened)
+    marks = np.zeros(shape, np.uint16)
+    marks.ravel()[starts] = np.append(0, names * kept)[owners]
+    # A pixel that ended alone would be a hole, so it joins a neighbour.
+    rows, columns = np.divmod(starts[owners == 0], shape[1])
+    beside = (rows + _BESIDE[0]).clip(0, shape[0] - 1), (columns + _BESIDE[1]).clip(0, shape[1] - 1)
+    marks[rows, columns] = marks[beside].max(0)
+    return marks
 
 
 def resample_marks(
@@ -100,9 +97,9 @@ def _quantise(predicted: np.ndarray, field: np.ndarray) -> None:
 
 
 @kernel
-def _travel(field: np.ndarray, starts: np.ndarray, ends: np.ndarray, arrivals: np.ndarray) -> None:
-    """Move each start, a flat index, along the flow; note where it ends and count it there."""
-    height, width = arrivals.shape
+def _travel(field: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> None:
+    """Move each start, a flat index, along the flow for two legs, and note where it ends."""
+    _, height, width = field.shape
     ys = (starts // width * _UNIT + _UNIT // 2).astype(np.int32)
     xs = (starts % width * _UNIT + _UNIT // 2).astype(np.int32)
     for _ in range(_STEPS):  # outermost, so that the processor can overlap the pixels' look-ups
@@ -111,9 +108,26 @@ def _travel(field: np.ndarray, starts: np.ndarray, ends: np.ndarray, arrivals: n
             column = np.uint32(xs[n] // _UNIT)
             ys[n] = min(max(ys[n] + field[1, row, column], 0), height * _UNIT - 1)
             xs[n] = min(max(xs[n] + field[2, row, column], 0), width * _UNIT - 1)
+    # The second leg is the first leg of the pixel that was reached, which is known by now.
+    legs = np.zeros(height * width, np.int32)
     for n in range(len(starts)):
         ends[n] = ys[n] // _UNIT * width + xs[n] // _UNIT
-        arrivals[ys[n] // _UNIT, xs[n] // _UNIT] += 1
+        legs[starts[n]] = ends[n] - starts[n]
+    for n in range(len(starts)):
+        ends[n] += legs[ends[n]]
+
+
+@kernel
+def _gather(ends: np.ndarray, gathered: np.ndarray) -> None:
+    """Mark where several pixels end, and one pixel to the right, to join places at a corner."""
+    width = gathered.shape[1]
+    reached = np.zeros(gathered.size, np.bool_)
+    for end in ends:
+        if reached[end]:
+            row, column = divmod(end, width)
+            gathered[row, column] = True
+            gathered[row, min(column + 1, width - 1)] = True
+        reached[end] = True
 
 
 @kernel
