@@ -36,7 +36,7 @@ class TrainOptions(Params):
         None, description="Fluorescence: the channel of the nuclei, by name or index."
     )
     steps: int = Field(
-        4000, ge=1, le=10_000_000, description="Steps of training, on eight patches each."
+        8000, ge=1, le=10_000_000, description="Steps of training, on eight patches each."
     )
     overwrite: bool = Field(False, description="Replace a model that is already there.")
 

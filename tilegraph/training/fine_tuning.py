@@ -33,7 +33,10 @@ _RATE = 0.004  # under half that of the shipped weights, so that they are adjust
 _KEPT_BACK = 5  # one image in this many is scored, and not trained on
 _SIDE = 96  # pixels of a patch
 _GAIN = 2  # fluorescence is made up to this much brighter or dimmer
-_ZOOM = _STRETCH = 1.25  # a lab's later slides are much like its labelled ones
+# The most that nuclei grow or shrink, and lengthen. Ten images of tissue need more variety.
+_BRIGHTFIELD = 1.5, 1.8
+_FLUORESCENCE = 1.25, 1.25
+_BOLDER = 0.5  # added to the logit: a network taught on few images doubts the nuclei of others
 
 
 def fine_tune(
@@ -66,7 +69,9 @@ def fine_tune(
                 f"{out}: was trained on other images or for other steps; "
                 "give another name, or --overwrite"
             )
-    checkpoint = Checkpoint(out.with_name(f".{out.name}.tilegraph-checkpoint"), key)
+    shipped = fluorescence_network() if areas[0].fluorescence else shipped_network()
+    unfinished = out.with_name(f".{out.name}.tilegraph-checkpoint")
+    checkpoint = Checkpoint(unfinished, key + shipped.digest)
     _check_writable(out)
 
     log.info(
@@ -74,12 +79,13 @@ def fine_tune(
         len(_names(taught)),
         ", ".join(_names(kept_back)),
     )
-    shipped = fluorescence_network() if areas[0].fluorescence else shipped_network()
     before = _scores(kept_back, shipped.content)
     log.info("Before training, their AJI is %.3f.", before["aji"])
     network = from_onnx(shipped.content)
     examples = [example for area in taught for example in _examples(area)]
     fit(network, partial(_draw, examples), Schedule(steps, _RATE), checkpoint, watch)
+    if not areas[0].fluorescence:
+        network.raise_logit(_BOLDER)
     record: dict[str, Any] = {
         "key": key,
         "tilegraph": __version__,
@@ -154,10 +160,11 @@ def _examples(area: Labelled) -> list[Example]:
 def _draw(examples: list[Example], random: np.random.Generator) -> Patch:
     sizes = np.array([example.labels.size / example.zoom**2 for example in examples])
     example = examples[random.choice(len(examples), p=sizes / sizes.sum())]
-    patch = cut_patch(example, _SIDE, random, _ZOOM, _STRETCH)
-    if len(patch.signal) == 1:
+    if len(example.table) == 1:
+        patch = cut_patch(example, _SIDE, random, *_FLUORESCENCE)
         patch.signal = network_input(patch.signal * np.float32(_GAIN ** random.uniform(-1, 1)))
     else:
+        patch = cut_patch(example, _SIDE, random, *_BRIGHTFIELD)
         patch.signal = np.log1p(staining.restain_lightly(patch, random))
     return patch
 

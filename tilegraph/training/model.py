@@ -34,21 +34,24 @@ class UNet(nn.Module):
 
     `widths` are the numbers of features at a half, a quarter and an eighth of the resolution. The
     first layer has a stride of 2 and the last predicts 2 x 2 pixels at once, which makes the
-    network four times cheaper than one that works on every pixel.
+    network four times cheaper than one that works on every pixel. `deep` layers work wholly at an
+    eighth, and each lets the network see 8 pixels further. `head` is the last kernel's side.
     """
 
-    def __init__(self, channels: int, widths: Sequence[int]) -> None:
+    def __init__(self, channels: int, widths: Sequence[int], deep: int = 1, head: int = 3) -> None:
         super().__init__()
         self.channels = channels
         half, quarter, eighth = widths
         self.down_half = nn.Sequential(Layer(channels, half, 4, 2), Layer(half, half))
         self.down_quarter = nn.Sequential(Layer(half, quarter, 3, 2), Layer(quarter, quarter))
         self.down_eighth = nn.Sequential(
-            Layer(quarter, eighth, 3, 2), Layer(eighth, eighth), Layer(eighth, quarter, 1)
+            Layer(quarter, eighth, 3, 2),
+            *(Layer(eighth, eighth) for _ in range(deep)),
+            Layer(eighth, quarter, 1),
         )
         self.up_quarter = nn.Sequential(Layer(quarter, quarter), Layer(quarter, half, 1))
         self.up_half = nn.Sequential(Layer(half, half))
-        self.head = nn.Conv2d(half, 4 * PLANES, 3, padding=1)
+        self.head = nn.Conv2d(half, 4 * PLANES, head, padding=head // 2)
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         half = self.down_half(image)
@@ -56,6 +59,10 @@ class UNet(nn.Module):
         quarter = quarter + functional.interpolate(self.down_eighth(quarter), scale_factor=2)
         half = half + functional.interpolate(self.up_quarter(quarter), scale_factor=2)
         return functional.pixel_shuffle(self.head(self.up_half(half)), 2)
+
+    @torch.no_grad()
+    def raise_logit(self, amount: float) -> None:
+        self.head.bias[:4] += amount  # the first plane, for each of the 2 x 2 pixels
 
 
 def to_onnx(network: UNet, metadata: dict[str, str] | None = None) -> bytes:
@@ -97,7 +104,9 @@ def from_onnx(content: bytes) -> UNet:
     stored = onnx.load_from_string(content).graph.initializer
     weights = {t.name: torch.tensor(numpy_helper.to_array(t)) for t in stored if t.name != "double"}
     first = [weights[f"down_{stage}.0.conv.weight"] for stage in ("half", "quarter", "eighth")]
-    network = UNet(first[0].shape[1], [len(kernels) for kernels in first])
+    eighth = [name for name in weights if name.startswith("down_eighth") and ".conv." in name]
+    widths = [len(kernels) for kernels in first]
+    network = UNet(first[0].shape[1], widths, len(eighth) - 2, weights["head.weight"].shape[-1])
     network.load_state_dict(network.state_dict() | weights)
     return network
 

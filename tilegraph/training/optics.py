@@ -1,8 +1,9 @@
-"""Random changes of focus, noise and texture, for a signal of any number of channels."""
+"""Random changes of focus, noise, texture and hue."""
 
 from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 _NOISE_SIDE = 768  # pixels; no smaller than any image that takes a texture
@@ -25,6 +26,14 @@ def texture(shape: tuple[int, ...], grain: float, random: np.random.Generator) -
 def blurred(signal: np.ndarray, sigma: float) -> np.ndarray:
     """Blurred along the last two axes."""
     return ndimage.gaussian_filter(signal, sigma, axes=(-2, -1), truncate=2.5)
+
+
+def dye(
+    colour: ArrayLike, amount: np.ndarray, random: np.random.Generator, spread: float = 0.12
+) -> np.ndarray:
+    """The densities of an amount of a dye, whose colour is within about `spread` of the given one."""
+    hue = np.array(colour) * np.exp(random.normal(0, spread, 3))
+    return (hue / hue.mean()).astype(np.float32)[:, None, None] * amount
 
 
 def refocus(signal: np.ndarray, random: np.random.Generator) -> np.ndarray:

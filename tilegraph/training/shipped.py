@@ -1,6 +1,7 @@
 """The recipe of the shipped weights: which public images, in what shares, and for how long."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -22,8 +23,8 @@ from tilegraph.training.model import UNet, to_onnx
 log = logging.getLogger("tilegraph")
 Corpus = dict[str, list[Example]]
 
-WIDTHS = 16, 32, 80
-SCHEDULE = Schedule(steps=34_000, rate=0.012, seed=0)
+WIDTHS = 16, 32, 64
+SCHEDULE = Schedule(steps=42_000, rate=0.012, seed=0)
 SHARES = {"tnbc": 0.32, "nuinsseg": 0.36, "dsb2018": 0.03, "crowds": 0.21, "mimics": 0.08}
 _CROWDS = 400
 _MIMICS = 180
@@ -34,6 +35,8 @@ _DSB_AREA = 77  # pixels of the network; images of unknown scale are sized to th
 _SIDE = 96  # pixels of a patch
 _ZOOM = 1.8
 _STRETCH = 2.5
+_IHC = 0.27  # the share of patches that are restained as IHC
+_IHC_LARGER = 1.7  # at most; IHC is mostly done on tumours, and their nuclei are large
 _BUSY = 0.1  # a patch of NuInsSeg with a smaller share of nuclei is drawn again, once
 
 
@@ -45,7 +48,7 @@ def train_shipped(
     corpus = read_corpus(data)
     corpus |= synthesise(corpus, np.random.default_rng(schedule.seed))
     torch.manual_seed(schedule.seed)
-    network = UNet(3, WIDTHS)
+    network = UNet(3, WIDTHS, deep=2, head=1)
     checkpoint = Checkpoint(out.with_name(f".{out.name}.checkpoint"), repr((data, schedule)))
     fit(network, partial(draw, corpus), schedule, checkpoint, watch)
     write_whole(out, to_onnx(network))
@@ -72,12 +75,15 @@ def synthesise(corpus: Corpus, random: np.random.Generator) -> Corpus:
 def draw(corpus: Corpus, random: np.random.Generator) -> Patch:
     """A random patch of a random image, restained, as the network's input."""
     kind = random.choice(list(SHARES), p=list(SHARES.values()))
+    ihc = kind != "mimics" and random.random() < _IHC  # mimics are told by their eosin
     for _ in range(2 if kind == "nuinsseg" else 1):
         example = corpus[kind][random.integers(len(corpus[kind]))]
+        if ihc:
+            example = replace(example, zoom=example.zoom / random.uniform(1, _IHC_LARGER))
         patch = cut_patch(example, _SIDE, random, _ZOOM, _STRETCH)
         if np.mean(patch.labels > 0) > _BUSY:
             break
-    patch.signal = np.log1p(staining.restain(patch, random))
+    patch.signal = np.log1p(staining.restain(patch, random, ihc=ihc))
     return patch
 
 

@@ -6,35 +6,35 @@ Signals here are optical densities of red, green and blue, in units of the slide
 import imagecodecs
 import numpy as np
 
-from tilegraph.solvers.histology.stains import DAB, EOSIN, HAEMATOXYLIN
+from tilegraph.solvers.histology.stains import EOSIN, HAEMATOXYLIN
 from tilegraph.training.examples import Patch
-from tilegraph.training.optics import add_noise, blurred, refocus, texture
+from tilegraph.training.immunostaining import as_ihc
+from tilegraph.training.optics import add_noise, blurred, dye, refocus, texture
 
 Random = np.random.Generator
-# The shares of patches that get each change.
-_VARIED = 0.25
-_IHC = 0.15
-_BLOODY = 0.08
-_FADED = 0.4  # of the rest
-_INKED = 0.07
-_GREY = 0.02
+_VARIED = 0.25  # the share of patches whose nuclei are made paler, darker or hollow
+# The shares of the H&E patches that get each change.
+_INKED = 0.08
+_BLOODY = 0.1
+_FADED = 0.36
+_GREY = 0.025
 
 _USUAL = np.array([HAEMATOXYLIN, EOSIN, np.cross(HAEMATOXYLIN, EOSIN)]).T
 _UNMIX = np.linalg.inv(_USUAL).astype(np.float32)
 _INKS = (1, 1, 1), (1, 0.5, 0.15), (1, 0.45, 0.6), (0.75, 0.9, 1)  # black, blue, green, pigment
 
 
-def restain(patch: Patch, random: Random) -> np.ndarray:
+def restain(patch: Patch, random: Random, *, ihc: bool = False) -> np.ndarray:
     """The patch's densities under another lab's stains, with its artefacts and its scanner."""
     if random.random() < _VARIED:
         _vary_nuclei(patch, random)
+    if ihc:
+        return rescan(as_ihc(patch, random), random)
     choice = random.random()
-    if choice < _IHC:
-        density = _as_ihc(patch, random)
-    elif choice < _IHC + _BLOODY:
+    if choice < _BLOODY:
         density = _as_other_he(_with_red_cells(patch, random), random, faded=False)
     else:
-        density = _as_other_he(patch.signal, random, faded=random.random() < _FADED)
+        density = _as_other_he(patch.signal, random, faded=choice < _BLOODY + _FADED)
     if random.random() < _INKED:
         density = _with_ink(density, patch, random)
     if choice > 1 - _GREY:
@@ -43,7 +43,11 @@ def restain(patch: Patch, random: Random) -> np.ndarray:
 
 
 def restain_lightly(patch: Patch, random: Random) -> np.ndarray:
-    """The patch's densities as on another day in the same lab."""
+    """The patch's densities as on another slide of the same lab."""
+    if random.random() < _VARIED:
+        _vary_nuclei(patch, random)
+    if random.random() < 0.5:
+        return rescan(_as_other_he(patch.signal, random, faded=False), random)
     return rescan(_mix(np.eye(3) + random.normal(0, 0.04, (3, 3)), patch.signal), random)
 
 
@@ -59,12 +63,6 @@ def rescan(density: np.ndarray, random: Random) -> np.ndarray:
 
 def _mix(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
     return np.tensordot(matrix.astype(np.float32), planes, 1)
-
-
-def _dye(colour: object, amount: np.ndarray, random: Random) -> np.ndarray:
-    """The densities of an amount of a dye whose colour is near the given one."""
-    hue = np.array(colour) * np.exp(random.normal(0, 0.12, 3))
-    return (hue / hue.mean()).astype(np.float32)[:, None, None] * amount
 
 
 def _vary_nuclei(patch: Patch, random: Random) -> None:
@@ -89,7 +87,7 @@ def _with_red_cells(patch: Patch, random: Random) -> np.ndarray:
     cover = np.minimum(2.5 * blurred(cells.astype(np.float32), 0.8), 1) * (patch.labels == 0)
     colour = random.uniform(0.3, 0.6), 1.5, random.uniform(0.75, 1.3)
     amount = patch.signal.mean(0) * np.float32(random.uniform(0.7, 1.3))
-    return patch.signal + cover * (_dye(colour, amount, random) - patch.signal)
+    return patch.signal + cover * (dye(colour, amount, random) - patch.signal)
 
 
 def _away_from_borders(labels: np.ndarray) -> np.ndarray:
@@ -122,33 +120,6 @@ def _strength(grey: np.ndarray) -> float:
     return float(values[int(0.95 * len(values))])
 
 
-def _as_ihc(patch: Patch, random: Random) -> np.ndarray:
-    """No eosin, and DAB in some nuclei, in the cytoplasm, or nowhere."""
-    shape = patch.labels.shape
-    red, green, _ = np.maximum(patch.signal, 0)
-    inside = blurred((patch.labels > 0).astype(np.float32), 0.7)
-    counterstain = red * (1 - np.float32(random.uniform(0.1, 0.7)) * (1 - inside))
-    counterstain *= np.float32(random.uniform(0.3, 1.1))
-    count = len(patch.joined)
-    positive = random.random(count) < random.uniform(-0.2, 1)
-    amounts = (positive * np.exp(random.uniform(-0.7, 1.3) + random.normal(0, 0.5, count))).astype(
-        np.float32
-    )
-    amounts[0] = 0
-    nuclear = blurred(amounts[patch.labels], 0.7)
-    speckle = np.float32(random.uniform(0.05, 0.4)) * texture(
-        shape, random.choice((0.8, 1.5)), random
-    )
-    dab = nuclear * red * np.maximum(1 + speckle, 0.1)
-    counterstain *= 1 - np.minimum(nuclear, np.float32(random.uniform(0.2, 0.9)))
-    if random.random() < 0.35:
-        where = np.clip(texture(shape, 12, random) + 0.5, 0, 1)
-        dab += np.float32(random.uniform(0.1, 1.2)) * green * (1 - inside) * where
-    blue = np.add(HAEMATOXYLIN, random.random() * np.array([0.05, -0.15, 0.1]))
-    density = _dye(blue, counterstain, random) + _dye(DAB, dab, random)
-    return np.minimum(density, np.float32(random.uniform(3, 10)))  # a scanner's black
-
-
 def _with_ink(density: np.ndarray, patch: Patch, random: Random) -> np.ndarray:
     """Ragged patches of marking ink or pigment. Nuclei that they hide lose their labels."""
     shape = patch.labels.shape
@@ -160,11 +131,12 @@ def _with_ink(density: np.ndarray, patch: Patch, random: Random) -> np.ndarray:
         1 + np.float32(random.uniform(0, 0.35)) * texture(shape, 1.5, random)
     )
     patch.labels[cover > 0.7] = 0
-    return density * (1 - cover) + _dye(_INKS[random.integers(len(_INKS))], cover * amount, random)
+    return density * (1 - cover) + dye(_INKS[random.integers(len(_INKS))], cover * amount, random)
 
 
 def _compressed(density: np.ndarray, random: Random) -> np.ndarray:
-    strength = np.float32(random.uniform(0.5, 1.5))  # natural-log density of a unit of signal
+    # The natural-log density of a unit of signal. The darkest DAB must still let light through.
+    strength = np.float32(min(random.uniform(0.5, 1.5), 4 / max(density.max(), 1)))
     light = 240 * np.exp(-strength * np.maximum(density, 0)) + 0.5
     rgb = np.ascontiguousarray(np.moveaxis(light, 0, -1), np.uint8)
     rgb = imagecodecs.jpeg8_decode(imagecodecs.jpeg8_encode(rgb, int(random.integers(40, 95))))

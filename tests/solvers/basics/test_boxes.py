@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from skimage.measure import label
 
-from tilegraph.solvers.basics.boxes import boxes
+from tilegraph.solvers.basics.boxes import boxes, covering_boxes
 from tilegraph.solvers.objects.components import Objects
 from tilegraph.solvers.segmentation.band import border_band
 
@@ -28,6 +28,25 @@ def test_boxes_hold_each_wanted_pixel_once_with_its_margin(shape, share, margin,
     assert held.max() <= 1
     near = ndimage.maximum_filter(wanted, 2 * beyond + 1, mode="constant")
     assert (held >= near)[margin:-margin, margin:-margin].all()
+
+
+@given(shapes, shares)
+def test_covering_boxes_hold_each_wanted_pixel_once_and_start_in_step(shape, share):
+    wanted, held = speckle(shape, share), np.zeros(shape, int)
+    for rows, columns in covering_boxes(wanted, 8, 16):
+        held[rows, columns] += 1
+        assert wanted[rows, columns].any()
+        assert rows.start % 8 == columns.start % 8 == 0
+        assert rows.stop <= shape[0] and columns.stop <= shape[1]
+    assert held.max() <= 1
+    assert (held >= wanted).all()
+
+
+def test_a_cut_is_made_only_if_it_saves_more_than_its_margins():
+    wanted = np.zeros((200, 200), bool)
+    wanted[:, :16] = wanted[:, 184:] = True
+    assert [box[1] for box in covering_boxes(wanted, 8, 16)] == [slice(0, 16), slice(184, 200)]
+    assert covering_boxes(wanted, 8, 100) == [(slice(0, 200), slice(0, 200))]
 
 
 @given(shapes, shares, st.integers(1, 9))

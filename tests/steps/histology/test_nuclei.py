@@ -16,6 +16,7 @@ from tests.running import pixels, run
 from tests.steps.histology.slides import layout, slide
 from tests.workflow.output.test_outputs import FailingPool
 from tilegraph.solvers.histology.network import NetworkInput, shipped_network
+from tilegraph.solvers.histology.nuclear_marker import NuclearMarker, fit_marker
 from tilegraph.workflow.recipe import load_recipe
 
 RELEASE = Path(__file__).parents[2] / "compatibility/0.1.0"
@@ -43,9 +44,32 @@ def test_the_network_is_the_default_and_its_hash_is_recorded():
 def test_dab_speaks_for_a_nucleus_but_not_for_a_sheet_of_cytoplasm():
     rgb = np.full((3, 100, 300), 240, np.uint8)
     rgb[:, 40:60, 20:40] = rgb[:, :, 150:] = np.uint8([60, 25, 10])[:, None, None]
-    evidence = NetworkInput((240, 240, 240), 0.2, ihc=True).dab_evidence(rgb)
+    evidence = NuclearMarker(NetworkInput((240, 240, 240), 0.2), 1)(rgb)
     assert evidence[40:60, 20:40].min() > 4
     assert np.count_nonzero(evidence) == 20 * 20
+
+
+def marker_of(rgb):
+    windows = np.stack(
+        [rgb[y : y + 64, x : x + 64] for y in (64, 128, 192) for x in (64, 128, 192)]
+    )
+    seen = NetworkInput((240, 240, 240), 0.3)
+    return fit_marker(shipped_network(), seen, np.moveaxis(windows, -1, 0), 1)
+
+
+def test_dab_counts_only_on_a_slide_where_it_lies_in_nuclei():
+    assert marker_of(slide("ihc")).weight == 1
+    assert marker_of(samples.immunohistochemistry()) is None  # a marker of the cytoplasm
+
+
+def test_unstained_red_cells_and_brown_membranes_are_no_nuclei(data, tmp_path):
+    rgb = np.moveaxis(tg.open(data / "slides/1065626.svs")[:, 6850:7170, 7300:7620], 0, -1)
+    result = run("slide", rgb, tmp_path / "out", mpp=0.5)
+    ids = result.array("nuclei").compute()
+    red, _, blue = np.moveaxis(rgb, -1, 0).astype(int)
+    bluer = np.bincount(ids.ravel(), (blue - red).ravel()) / np.bincount(ids.ravel())
+    assert result.summary["nuclei"] > 150
+    assert np.mean(bluer[1:] < 4) < 0.05
 
 
 def test_a_threshold_selects_the_graph_finder():

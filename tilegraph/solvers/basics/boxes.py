@@ -36,6 +36,44 @@ def boxes(wanted: np.ndarray, margin: int, beyond: int = 0) -> Iterator[Box]:
                 yield _box(first, left, stop - first, right - left, margin)
 
 
+def covering_boxes(wanted: np.ndarray, step: int, margin: int) -> list[Slices]:
+    """The one or two boxes that hold every wanted pixel in the least area, margins included.
+
+    Their sides lie at multiples of `step`, or at the plane's end.
+
+    >>> covering_boxes(np.eye(90, dtype=bool), 10, 5)
+    [(slice(0, 40, None), slice(0, 40, None)), (slice(40, 90, None), slice(40, 90, None))]
+    """
+    if wanted.all():
+        return [_slices(0, 0, *wanted.shape)]
+    height, width = wanted.shape
+    padded = np.pad(wanted, [(0, -height % step), (0, -width % step)])
+    cells = padded.reshape(-1, step, padded.shape[1]).any(1)
+    cells = cells.reshape(len(cells), -1, step).any(2)
+    # (cut, box, side): what lies before and after each cut between rows, and then between columns.
+    cuts = np.concatenate([_either_side(cells), _either_side(cells.T)[..., [2, 3, 0, 1]]]) * step
+    sides = cuts[..., 1::2] - cuts[..., ::2]
+    filled = (sides > 0).all(2)
+    best = ((sides + 2 * margin).prod(2) * filled).sum(1).argmin()
+    return [
+        (slice(top, min(bottom, height)), slice(left, min(right, width)))
+        for top, bottom, left, right in cuts[best, filled[best]].tolist()
+    ]
+
+
+def _either_side(cells: np.ndarray) -> np.ndarray:
+    """(row, 2, 4): the top, bottom, left and right of what is set above a row, and from it on."""
+    rows = np.arange(len(cells))
+    right = cells.shape[1] - cells[:, ::-1].argmax(1)
+    # With the far sides negated, the box round several rows is their minimum.
+    own = np.stack([rows, -rows - 1, cells.argmax(1), -right], 1)
+    nothing = [max(cells.shape), 0] * 2
+    own[~cells.any(1)] = nothing
+    above = np.minimum.accumulate(np.vstack([nothing, own[:-1]]))
+    below = np.minimum.accumulate(own[::-1])[::-1]
+    return abs(np.stack([above, below], 1))
+
+
 def _spans(wanted: np.ndarray, gap: int) -> list[tuple[int, int]]:
     """The stretches that are wanted, joined across any gap up to `gap`."""
     places = np.flatnonzero(wanted)

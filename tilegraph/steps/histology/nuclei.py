@@ -11,6 +11,7 @@ from tilegraph.io.image import Meta
 from tilegraph.io.image.raster import Raster
 from tilegraph.solvers.fluorescence.finder import shipped_network as fluorescence_network
 from tilegraph.solvers.histology.network import NETWORK_MPP, fit_input, shipped_network
+from tilegraph.solvers.histology.nuclear_marker import fit_marker
 from tilegraph.solvers.histology.nuclear_signal import fit_signal
 from tilegraph.solvers.histology.nuclei import NucleusFinder
 from tilegraph.solvers.histology.stains import Stains, fit_stains
@@ -64,7 +65,7 @@ class NucleiParams(Params):
     )
     nuclear_dab: bool = Field(
         True,
-        description="The DAB marks nuclei, as in Ki-67. If not, haematoxylin alone finds them.",
+        description="The DAB may mark nuclei, as in Ki-67, so that brown speaks for a nucleus.",
     )
     area_um2: float | None = Field(
         None, ge=0, description="The smallest nucleus. Default: 5, or 8 for the graph finder."
@@ -173,9 +174,12 @@ def _find_by_network(
 ) -> Raster:
     level = network_level(tissue.mpp)
     network = params.network()
-    seen = fit_input(windows.tissue_pixels(), stains, nuclear_dab=params.nuclear_dab)
+    seen = fit_input(windows.tissue_pixels(), stains)
+    marker = None
     # A lab's own model has learnt real DAB, and needs no help with it.
-    helped = seen.ihc and network.digest == shipped_network().digest
+    if stains.kind == "ihc" and params.nuclear_dab and network.digest == shipped_network().digest:
+        sampled_mpp = tissue.mpp * 2 ** level_near(_WORKING_MPP, tissue.mpp)
+        marker = fit_marker(network, seen, windows.rgb, sampled_mpp / NETWORK_MPP)
     return flow_marks.find_marks(
         context.engine,
         network,
@@ -184,7 +188,7 @@ def _find_by_network(
         tissue.mask_at(level),
         zoom=tissue.mpp * 2**level / NETWORK_MPP,
         full_mask=tissue.mask_at(0),
-        evidence=seen.dab_evidence if helped else None,
+        evidence=marker,
     )
 
 

@@ -23,13 +23,14 @@ from tilegraph.errors import InputError
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Fitted
 from tilegraph.region import Region, Triple
+from tilegraph.solvers.basics.boxes import covering_boxes
 from tilegraph.solvers.networks import Network
 from tilegraph.solvers.objects.flow_network import MULTIPLE, check_network, predict
 from tilegraph.solvers.objects.flows import REACH, follow_flows, resample_marks, stored_field
 
 BLOCK = 1, 512, 512
 BLOCK_MEMORY = 80e6  # bytes, for the network's features of one block
-_HALO = 24  # pixels; more context would change 1 in 1,000 of the pixels beside a block's edge
+_HALO = 16  # pixels; more context would change 1 in 1,000 of the pixels beside a block's edge
 SAME_SIZE = 0.15  # in octaves; pixels this near the network's own size are not resampled
 _LARGEST_MODEL = 512 << 20  # bytes; every worker is sent a copy
 _FILTER_REACH = 3  # of the Lanczos filter, in pixels of the coarser grid
@@ -111,27 +112,21 @@ class _Field:
     def _of_block(self, block: Tile, wanted: np.ndarray) -> np.ndarray | None:
         if not wanted.any():
             return None
-        part = _box_round(wanted, block.write)
-        read = part.grown(self.blocks.halo) & block.bounds
-        pixels = _read_resized(self.image, read, block.bounds.shape)
-        predicted = predict(self.network, self.encode(pixels))
-        if self.evidence:
-            predicted[0] += self.evidence(pixels)
         field = np.zeros((3, *block.write.shape), np.int8)
-        field[:, *part.within(block.write)] = stored_field(predicted)[:, None][
-            :, *part.within(read)
-        ]
+        for rows, columns in covering_boxes(wanted, MULTIPLE, _HALO):
+            _, top, left = block.write.start
+            part = Region(
+                (0, top + rows.start, left + columns.start),
+                (1, top + rows.stop, left + columns.stop),
+            )
+            read = part.grown(self.blocks.halo) & block.bounds
+            pixels = _read_resized(self.image, read, block.bounds.shape)
+            predicted = predict(self.network, self.encode(pixels))
+            if self.evidence:
+                predicted[0] += self.evidence(pixels)
+            field[:, 0, rows, columns] = stored_field(predicted)[:, *part.within(read)[1:]]
         field *= wanted
         return field
-
-
-def _box_round(wanted: np.ndarray, region: Region) -> Region:
-    """The box round what is wanted in a region. Its corner keeps step with the network's strides."""
-    rows = np.flatnonzero(wanted.any(1)).tolist()
-    columns = np.flatnonzero(wanted.any(0)).tolist()
-    _, top, left = region.start
-    start = 0, top + rows[0] // MULTIPLE * MULTIPLE, left + columns[0] // MULTIPLE * MULTIPLE
-    return Region(start, (1, top + rows[-1] + 1, left + columns[-1] + 1))
 
 
 def _read_resized(image: Raster, region: Region, shape: Triple) -> np.ndarray:
