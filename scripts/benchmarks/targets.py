@@ -87,7 +87,7 @@ def fixed_cost(bench: Bench) -> None:
         release, ours = measure(bench.release), measure(bench.ours)
         ratio = f"{ours / release:.2f} of the time"
         work = f"The fixed cost of `segment`: {how}"
-        row(work, ratio, "1.5 s where 0.1.0 takes 4", f"{ours:.2f} s", f"0.1.0: {release:.2f} s")
+        row(work, ratio, "1.5 s", f"{ours:.2f} s", f"0.1.0: {release:.2f} s")
 
 
 def two_workers(bench: Bench) -> None:
