@@ -30,8 +30,8 @@ from tilegraph.solvers.smoothing.nonlocal_means.weights import (
     weigh_rows,
 )
 
-_TALLEST = 288  # rows of a piece; its planes and their sums stay in the last cache
-_BAND = 6  # rows that are weighed at once, at least; they stay in the second cache
+_TALLEST = 160  # rows of a piece; its planes and their sums stay in the last cache
+_RING = 8  # rows that are held for each edge, at least; they stay in the second cache
 
 
 def nonlocal_means(
@@ -95,8 +95,9 @@ class _Means:
         self._planes = [_Plane(values, sums, np.zeros(rows, bool)) for values, sums in folded]
         most = max((int(np.diff(window.rows).max()) for window in self._windows), default=0)
         lead = weights.patch - 1
+        held = max(_RING, lead + weights.reach[1] + 1)
         self._work = (
-            aligned_zeros(most, _power_of_two(_BAND + lead + weights.reach[1]), strips.pitch),
+            aligned_zeros(most, _power_of_two(held), strips.pitch),
             aligned_zeros(most, _power_of_two(lead), strips.pitch),
             aligned_zeros(strips.pitch),
         )

@@ -40,8 +40,9 @@ class Strips(NamedTuple):
         _, above, beside = (reach + weights.patch - 1 for reach in weights.reach)
         reach = weights.reach[2]
         before = _rounded_up(STRIPS * beside, LINE)
+        # A row's last run may pass its end.
         # Odd numbers of cache lines, so that rows and channels fall on different cache sets.
-        pitch = _rounded_up(before + length + STRIPS * reach, LINE) | LINE
+        pitch = _rounded_up(before + length + RUN + STRIPS * reach, LINE) | LINE
         size = (height + 2 * above | 1) * pitch
         return cls(
             weights.patch, channels, height, length, length, reach, above, before, pitch, size
@@ -53,11 +54,11 @@ def columns(weights: PatchWeights, width: int) -> list[tuple[slice, int]]:
     reach = weights.reach[2]
     margins = 2 * (reach + weights.patch - 1)
     count = math.ceil(width / max(_LONGEST - margins, 2 * margins))
-    runs = math.ceil((width + count * margins) / RUN)
-    shortest = _rounded_up(STRIPS * max(reach, weights.patch - 1), RUN)  # none looks past the next
+    lines = math.ceil((width + count * margins) / LINE)
+    shortest = _rounded_up(STRIPS * max(reach, weights.patch - 1), LINE)  # none looks past the next
     pieces, left = [], 0
     while left < width:
-        length = max(RUN * ((runs + len(pieces) % count) // count), shortest)
+        length = max(LINE * ((lines + len(pieces) % count) // count), shortest)
         pieces.append((slice(left, min(left + length - margins, width)), length))
         left += length - margins
     return pieces
