@@ -45,9 +45,13 @@ class PatchWeights:
         d, y, x = self.reach if self.nearest else (0, 0, 0)
         return d, y + self.patch - 1, x + self.patch - 1
 
-    def within(self, radius: float) -> "PatchWeights":
-        """Only the edges that lead at most `radius` pixels along their plane."""
-        near = np.hypot(*self.offsets.T[1:]) <= radius
+    def in_cone(self, area: int) -> "PatchWeights":
+        """Only the edges with y^2 + x^2 at most `area` plus their depth.
+
+        The window becomes a disc in each plane, and widens with depth, as things move with time.
+        """
+        depth, y, x = self.offsets.T
+        near = y**2 + x**2 <= area + depth
         return replace(self, offsets=self.offsets[near], prior=self.priors[near])
 
     def graph(self, block: np.ndarray, known: np.ndarray | None = None) -> Lattice:

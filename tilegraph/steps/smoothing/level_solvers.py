@@ -23,6 +23,7 @@ from tilegraph.steps.smoothing.noise import strength
 from tilegraph.steps.smoothing.smoother import Smoother
 
 _WINDOW = 7  # pixels; two levels further down it spans four times as many
+_CONE = 5  # squared pixels; across planes it is cut to this `PatchWeights.in_cone`
 _CHROMA = 0.3  # colour differences tell patches apart less well than brightness does
 _LENIENCE = 1.3  # a guide should be smoother than a result, so patches may differ this much more
 _OWN = 0.2  # lam of the non-local guide
@@ -106,6 +107,8 @@ def _nonlocal_guide(
     patch = params.patch or (3 if colour and params.depth(meta) == 1 else None)
     narrow = params.model_copy(update={"window": params.window or _WINDOW, "patch": patch})
     edges = patch_edges(meta, narrow, channels)
+    if params.has_usual_window(meta):
+        edges = edges.in_cone(_CONE)
     edges = replace(edges, scale=_LENIENCE * edges.scale)
     return Smoother(Regularizer(2, _OWN, 1), 1, edges, _scaling(gains))
 

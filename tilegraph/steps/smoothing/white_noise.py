@@ -27,9 +27,10 @@ from tilegraph.steps.smoothing.smoother import Smoother
 _EPSILON = 0.1  # of the noise
 _LOCAL_LAM = 2.1  # for p = 1 on one channel whose noise is 1
 _LOCAL_ITERATIONS = 20
-# Across planes the default window is a disc, since the corners of a square take a quarter of the
-# time and add little. Patches may then differ a little more, and a pixel's own value counts less.
-_DISC_RADIUS, _DISC_LENIENCE, _DISC_LAM = 3.2, 1.1, 0.4
+# Across planes the default window is a cone, since the corners of a box take a third of the time and
+# add little. Patches may then differ a little more, and a pixel's own value counts less.
+_CONE = 8  # squared pixels; see `PatchWeights.in_cone`
+_CONE_LENIENCE, _CONE_BIAS, _CONE_LAM = 1.1, 2.1, 0.4
 
 
 def denoise_white(context: Context, params: DenoiseParams, levels: Levels) -> Image:
@@ -107,7 +108,7 @@ def _nonlocal(meta: Meta, params: DenoiseParams, levels: Levels) -> Smoother:
         lam /= 2
     edges = patch_edges(meta, params, channels)
     if params.has_usual_window(meta) and not params.sets_energy:
-        edges = replace(edges.within(_DISC_RADIUS), scale=_DISC_LENIENCE * edges.scale)
-        lam = _DISC_LAM
+        edges = replace(edges.in_cone(_CONE), scale=_CONE_LENIENCE * edges.scale, bias=_CONE_BIAS)
+        lam = _CONE_LAM
     model = params.model(p, lam, _EPSILON, _unit(meta, levels))
     return Smoother(model, iterations, edges, Units(matrix, levels.centre))
