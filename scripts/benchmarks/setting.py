@@ -65,14 +65,18 @@ class Bench:
         )
         return path
 
-    def clip(self, frames: int) -> Path:
-        """720p H.264 that pans across `sample` by a pixel a frame."""
-        path = self.folder / f"{self.slide.stem}-{frames}.mp4"
+    def clip(self, frames: int, sigma: float = 0) -> Path:
+        """720p H.264 that pans across `sample` by a pixel a frame, with white noise added first."""
+        path = self.folder / f"{self.slide.stem}-{frames}-{sigma:g}.mp4"
+        rng = np.random.default_rng(0)
         wide = np.tile(self.sample[:720], (1, 3 + frames // 1000, 1))
         with av.open(path, "w") as file:
             stream = file.add_stream("libx264", 25, {"preset": "ultrafast"}, width=1280, height=720)
             for start in range(frames):
-                pixels = wide[:, start : start + 1280].copy()
+                noise = sigma * rng.standard_normal((720, 1280, 3), np.float32)
+                pixels = (
+                    np.rint(wide[:, start : start + 1280] + noise).clip(0, 255).astype(np.uint8)
+                )
                 file.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
             file.mux(stream.encode())
         return path

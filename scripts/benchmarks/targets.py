@@ -121,10 +121,19 @@ def collaborative(bench: Bench) -> None:
 
 
 def video(bench: Bench) -> None:
-    inputs = bench.clip(6), bench.clip(bench.frames)
+    _video_row(bench, 0, "")
+
+
+def noisy_video(bench: Bench) -> None:
+    """The codec makes the noise correlated, which takes three scales where 0.1.0 had one."""
+    _video_row(bench, 10, " with noise")
+
+
+def _video_row(bench: Bench, sigma: float, kind: str) -> None:
+    inputs = bench.clip(6, sigma), bench.clip(bench.frames, sigma)
     release = _once_compiled(bench.release, "denoise", *inputs)
     ours = _once_compiled(bench.ours, "denoise", *inputs)
-    _speed_row(f"`denoise`, 720p, {bench.frames} frames", "2", ours, release)
+    _speed_row(f"`denoise`, 720p{kind}, {bench.frames} frames", "2", ours, release)
 
 
 def _kernel_row(work: str, target: str, unit: str, rates: dict[str, float]) -> None:
@@ -163,6 +172,7 @@ PARTS = [
     white_noise,
     collaborative,
     video,
+    noisy_video,
     nonlocal_kernel,
     local_kernel,
     regions_memory,
