@@ -135,6 +135,15 @@ def load_patch(typing: Any, array: Any, at: Any, stride: Any) -> Any:
 
 
 @intrinsic
+def store_patch(typing: Any, array: Any, at: Any, stride: Any, patch: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for row, place in enumerate(_places(context, builder, signature, args, SIDE, SIDE)):
+            builder.store(_row(builder, args[3], row), place, align=4)
+
+    return types.void(array, at, stride, patch), build
+
+
+@intrinsic
 def add_patch(typing: Any, array: Any, at: Any, stride: Any, patch: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         for row, place in enumerate(_places(context, builder, signature, args, SIDE, SIDE)):

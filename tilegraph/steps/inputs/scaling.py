@@ -24,7 +24,8 @@ class Units:
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):  # numpy subtracts wide types in float64, keeping digits
-            centred = (block - self._centres(block)).astype(np.float32, copy=False)
+            centred = np.subtract(block, self._centres(block), order="C")
+            centred = centred.astype(np.float32, copy=False)
         if block.dtype.kind == "f":
             np.copyto(centred, 0, where=~is_known(centred).all(0))
         return mix(self.matrix, centred)

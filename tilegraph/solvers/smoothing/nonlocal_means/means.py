@@ -17,8 +17,8 @@ from tilegraph.solvers.basics.lanes import aligned_zeros
 from tilegraph.solvers.smoothing.nonlocal_means.strips import (
     Strips,
     columns,
-    find_gaps,
     fold,
+    start_sums,
     unfold_means,
 )
 from tilegraph.solvers.smoothing.nonlocal_means.sums import add_both_ends, add_one_end
@@ -61,7 +61,7 @@ def nonlocal_means(
 class _Plane(NamedTuple):
     values: np.ndarray  # folded
     sums: np.ndarray  # folded; the last channel adds up the weights
-    gaps: np.ndarray  # for each row: whether a pixel of it is missing
+    gaps: np.ndarray  # for each row: where the vectors that have a missing pixel start, and stop
 
 
 class _Window(NamedTuple):
@@ -92,7 +92,9 @@ class _Means:
         self._windows = _windows(weights)
         rows = strips.size // strips.pitch
         folded = aligned_zeros(weights.reach[0] + 1, 2, len(block) + 1, rows, strips.pitch)
-        self._planes = [_Plane(values, sums, np.zeros(rows, bool)) for values, sums in folded]
+        self._planes = [
+            _Plane(values, sums, np.zeros((rows, 2), np.int64)) for values, sums in folded
+        ]
         most = max((int(np.diff(window.rows).max()) for window in self._windows), default=0)
         lead = weights.patch - 1
         held = max(_RING, lead + weights.reach[1] + 1)
@@ -132,8 +134,7 @@ class _Means:
         known = self._known[d % len(self._known)]
         for source, folded in zip([*self._block[:, d], known], values, strict=True):
             fold(source, top, left, strips, folded)
-        np.multiply(values, self._own, out=sums)
-        find_gaps(values[-1], strips, gaps)
+        start_sums(values, self._own, strips, sums, gaps)
 
 
 def _power_of_two(least: int) -> int:
@@ -171,6 +172,7 @@ def _add_window(
     f, g, step, missing = here.values, there.values, window.step, settings[1]
     top, bottom = strips.above, strips.above + strips.height
     lead = strips.patch - 1  # a weight looks this many pixels each way
+    on_time, zero = np.intp(0), np.float32(0)
     for n in range(len(window.rows) - 1):
         row = slice(window.rows[n], window.rows[n + 1])
         down, across, priors = window.down[row][0], window.across[row], window.priors[row]
@@ -182,17 +184,17 @@ def _add_window(
             stop = min(start + band, last)
             for y in range(compared, stop + lead):
                 compare_row(f, g, y, down, across, strips, rings)
-                if here.gaps[y]:
-                    mark_missing(f, y, unmoved, strips, lead, missing, rings, y)
-                if there.gaps[y + down]:
-                    mark_missing(g, y + down, across, strips, lead, missing, rings, y)
+                if here.gaps[y, 1]:
+                    mark_missing(f, here.gaps, y, unmoved, strips, lead, missing, rings, y)
+                if there.gaps[y + down, 1]:
+                    mark_missing(g, there.gaps, y + down, across, strips, lead, missing, rings, y)
             compared = stop + lead
             weigh_rows(rings, (first, start, stop), strips, taps, settings, priors, verdicts, line)
             for y in range(max(start, first), stop):
-                if here.gaps[y]:
-                    mark_missing(f, y, unmoved, strips, np.intp(0), np.float32(0), rings, y)
-                if there.gaps[y + down]:
-                    mark_missing(g, y + down, across, strips, np.intp(0), np.float32(0), rings, y)
+                if here.gaps[y, 1]:
+                    mark_missing(f, here.gaps, y, unmoved, strips, on_time, zero, rings, y)
+                if there.gaps[y + down, 1]:
+                    mark_missing(g, there.gaps, y + down, across, strips, on_time, zero, rings, y)
                 extend_weights(rings, y, across, strips)
                 if step == 0 and y >= top:
                     add_both_ends(f, rings, y, down, across, strips, here.sums)

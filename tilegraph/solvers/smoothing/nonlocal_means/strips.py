@@ -13,8 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from tilegraph.graphs.patches import PatchWeights
-from tilegraph.jit import kernel
-from tilegraph.solvers.basics.lanes import LINE
+from tilegraph.jit import Single, kernel
+from tilegraph.solvers.basics.lanes import (
+    AREA,
+    LINE,
+    if_positive,
+    load,
+    load_patch,
+    store,
+    store_patch,
+    total,
+    transposed,
+)
 
 STRIPS = 8
 RUN = 4 * STRIPS  # values worked on at once: four vectors hide each other's latency
@@ -55,7 +65,8 @@ def columns(weights: PatchWeights, width: int) -> list[tuple[slice, int]]:
     margins = 2 * (reach + weights.patch - 1)
     count = math.ceil(width / max(_LONGEST - margins, 2 * margins))
     lines = math.ceil((width + count * margins) / LINE)
-    shortest = _rounded_up(STRIPS * max(reach, weights.patch - 1), LINE)  # none looks past the next
+    # No strip looks past the next, and they are folded in squares.
+    shortest = _rounded_up(STRIPS * max(reach, weights.patch - 1, STRIPS), LINE)
     pieces, left = [], 0
     while left < width:
         length = max(LINE * ((lines + len(pieces) % count) // count), shortest)
@@ -75,50 +86,58 @@ def fold(source: np.ndarray, top: int, left: int, strips: Strips, folded: np.nda
     across = strips.length // STRIPS
     vectors = across + strips.before // STRIPS + strips.reach
     start = left - strips.reach - strips.before // STRIPS
-    # Columns that nothing wanted depends on repeat the last that it does, so as not to be gaps.
+    # Columns that nothing wanted depends on hold 1, so as not to be taken for gaps.
+    line = np.ones(strips.length + vectors, np.float32)
     beside = strips.reach + strips.patch - 1
-    xs, outside = np.empty(STRIPS * vectors, np.int64), np.empty(STRIPS * vectors, np.int64)
-    count = 0
-    for at in range(len(xs)):
-        x = start + at % STRIPS * across + at // STRIPS
-        xs[at] = min(max(x, left - beside), left + strips.width - 1 + beside)
-        if not 0 <= xs[at] < width:
-            xs[at], outside[count] = 0, at
-            count += 1
+    first, last = left - beside, left + strips.width + beside
+    line[first - start : last - start] = 0
+    inside = line[max(first, 0) - start : min(last, width) - start]
     for row in range(strips.height + 2 * strips.above):
-        y, target = top - strips.above + row, folded[row]
-        if 0 <= y < height:
-            for at in range(len(xs)):
-                target[at] = source[y, np.uint64(xs[at])]
-            for n in range(count):
-                target[outside[n]] = 0
-        else:
-            target[:] = 0
+        y = top - strips.above + row
+        if not 0 <= y < height:
+            folded[row] = 0
+            continue
+        values = source[y, max(first, 0) :]
+        for x in range(len(inside)):
+            inside[x] = values[x]
+        for n in range(0, vectors, STRIPS):
+            i = min(n, vectors - STRIPS)
+            store(folded, row * strips.pitch + STRIPS * i, transposed(load_patch(line, i, across)))
 
 
 @kernel
-def find_gaps(known: np.ndarray, strips: Strips, gaps: np.ndarray) -> None:
-    """Mark the rows of a folded channel that hold a 0."""
-    for row in range(len(known)):
-        found = False
-        for at in range(strips.before + strips.length + STRIPS * strips.reach):
-            found |= known[row, at] == 0
-        gaps[row] = found
+def start_sums(
+    plane: np.ndarray, own: Single, strips: Strips, sums: np.ndarray, gaps: np.ndarray
+) -> None:
+    """Give each pixel the weight `own` in its sums, and note where each row has missing pixels."""
+    for channel in range(strips.channels + 1):
+        for row in range(strips.above, strips.above + strips.height):
+            start = channel * strips.size + row * strips.pitch + strips.before
+            for at in range(start, start + strips.length, LINE):
+                store(sums, at, load(plane, at, LINE) * own)
+    for row in range(len(gaps)):
+        first = last = 0
+        for at in range(0, strips.before + strips.length + STRIPS * strips.reach, STRIPS):
+            present = load(plane, strips.channels * strips.size + row * strips.pitch + at, STRIPS)
+            if total(present) < STRIPS:
+                first, last = first if last else at, at + STRIPS
+        gaps[row, 0], gaps[row, 1] = first, last
 
 
 @kernel
 def unfold_means(sums: np.ndarray, plane: np.ndarray, strips: Strips, out: np.ndarray) -> None:
     """Each channel of `sums` over its last, as (channel, y, x); or where that is 0, of `plane`."""
     across = strips.length // STRIPS
-    means = np.empty(strips.length, np.float32)
-    for channel in range(strips.channels):
-        for y in range(strips.height):
-            row = strips.above + y
-            values, totals = sums[channel, row, strips.before :], sums[-1, row, strips.before :]
-            given = plane[channel, row, strips.before :]
-            for i in range(strips.length):
-                means[i] = values[i] / totals[i] if totals[i] > 0 else given[i]
-            for strip in range(STRIPS):
-                first = strip * across - strips.reach
-                for i in range(max(-first, 0), min(out.shape[2] - first, across)):
-                    out[channel, y, np.uint64(first + i)] = means[np.uint64(STRIPS * i + strip)]
+    line = np.empty(strips.length, np.float32)
+    for y in range(strips.height):
+        start = (strips.above + y) * strips.pitch + strips.before
+        for channel in range(strips.channels):
+            for n in range(0, across, STRIPS):
+                i = min(n, across - STRIPS)
+                totals = load(sums, strips.channels * strips.size + start + STRIPS * i, AREA)
+                at = channel * strips.size + start + STRIPS * i
+                means = if_positive(totals, load(sums, at, AREA) / totals, load(plane, at, AREA))
+                store_patch(line, i, across, transposed(means))
+            row = out[channel, y]
+            for x in range(len(row)):
+                row[x] = line[np.uint64(strips.reach + x)]

@@ -16,7 +16,6 @@ from tilegraph.solvers.basics.lanes import (
     load,
     prefetch,
     store,
-    total,
 )
 from tilegraph.solvers.smoothing.nonlocal_means.strips import RUN, STRIPS, Strips
 
@@ -73,6 +72,7 @@ def compare_row(
 @kernel
 def mark_missing(
     plane: np.ndarray,
+    gaps: np.ndarray,
     y: int,
     across: np.ndarray,
     strips: Strips,
@@ -85,16 +85,13 @@ def mark_missing(
 
     They are in `row` of the rings, which starts `early` pixels before the plane's.
     """
-    known = strips.channels * strips.size + y * strips.pitch + strips.before - STRIPS * early
-    for i in range(-STRIPS * strips.reach, strips.length + STRIPS * strips.reach, STRIPS):
-        present = load(plane, known + i, STRIPS)
-        if total(present) == STRIPS:
-            continue
-        for k in range(len(across)):
-            if 0 <= i - STRIPS * across[k] < strips.length:
-                at = k * rings.shape[1] * strips.pitch + ring_row(rings, row, strips)
-                at += i - STRIPS * across[k]
-                store(rings, at, if_positive(present, load(rings, at, STRIPS), value))
+    known = strips.channels * strips.size + y * strips.pitch
+    for k in range(len(across)):
+        origin = strips.before + STRIPS * (across[k] - early)  # of the ring's row, in the plane's
+        to = k * rings.shape[1] * strips.pitch + ring_row(rings, row, strips) - origin
+        for at in range(max(gaps[y, 0], origin), min(gaps[y, 1], origin + strips.length), STRIPS):
+            present = load(plane, known + at, STRIPS)
+            store(rings, to + at, if_positive(present, load(rings, to + at, STRIPS), value))
 
 
 @kernel
