@@ -52,5 +52,5 @@ def filter_array(step: str, image: Any, channel_axis: int | None, **settings: An
     meta = Meta(height, width, pixels.dtype, channels, slices=depth, rgb=channels == 3)
     result, _ = solve_whole(step, Image(meta, (ArrayRaster(pixels),)), **settings)
     filtered = result.levels[0].read_all().reshape(planes.shape)
-    filtered = filtered[0] if channel_axis is None else np.moveaxis(filtered, 0, channel_axis)
+    filtered = filtered[0] if channel_axis is None else np.stack(list(filtered), channel_axis)
     return np.ascontiguousarray(filtered, array.dtype)

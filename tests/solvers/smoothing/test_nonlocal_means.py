@@ -56,3 +56,10 @@ def test_any_part_has_the_bits_of_the_plain_sum(shape, offsets, patch, gaps):
         part = Region(tuple(start.tolist()), tuple(stop.tolist()))
         actual = nonlocal_means(block, weights, OWN, part, known if gaps else None)
         np.testing.assert_array_equal(actual, expected[:, *part.slices])
+
+
+def test_a_cone_is_a_disc_in_each_plane_and_keeps_its_priors():
+    offsets = window_offsets((2, 3, 3))
+    cone = PatchWeights(offsets, 5, 1, prior=np.arange(len(offsets))).in_cone(8)
+    assert np.bincount(cone.offsets[:, 0]).tolist() == [12, 29, 37]
+    np.testing.assert_array_equal(offsets[cone.priors.astype(int)], cone.offsets)

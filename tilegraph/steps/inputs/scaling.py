@@ -14,6 +14,8 @@ from tilegraph.solvers.basics.value_range import value_range
 from tilegraph.steps.context import Context, is_known, quantize
 from tilegraph.steps.inputs.levels import Levels, is_colour, measure_levels, pooled
 
+_RUN = 2**15  # pixels that stay in the cache from one stage of a conversion to the next
+
 
 @dataclass(frozen=True)
 class Units:
@@ -23,27 +25,45 @@ class Units:
     centre: np.ndarray
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):  # numpy subtracts wide types in float64, keeping digits
-            centred = np.subtract(block, self._centres(block), order="C")
-            centred = centred.astype(np.float32, copy=False)
-        if block.dtype.kind == "f":
-            np.copyto(centred, 0, where=~is_known(centred).all(0))
-        return mix(self.matrix, centred)
+        pixels = block.reshape(len(block), -1)
+        out = np.empty((len(self.matrix), pixels.shape[1]), np.float32)
+        for run in _runs(pixels):
+            with np.errstate(
+                over="ignore"
+            ):  # numpy subtracts wide types in float64, keeping digits
+                centred = (pixels[run] - self._centres).astype(np.float32, copy=False)
+            if block.dtype.kind == "f":
+                np.copyto(centred, 0, where=~is_known(centred).all(0))
+            out[run] = mix(self.matrix, centred)
+        return out.reshape(len(out), *block.shape[1:])
 
     def view(self, raster: Raster) -> Raster:
         return Mapped(raster, self, dtype=np.float32)
 
     def undo(self, planes: np.ndarray, meta: Meta, given: np.ndarray | None = None) -> np.ndarray:
         """Back in the file's units and dtype. Pixels that are not finite in `given` stay so."""
-        values = mix(np.linalg.inv(self.matrix), planes)
-        values = values.astype(np.result_type(meta.dtype, np.float32), copy=False)
-        values += self._centres(planes)
-        if given is not None and given.dtype.kind == "f":
-            values = np.where(is_known(given).all(0), values, given)
-        return quantize(values, meta)
+        pixels, inverse = planes.reshape(len(planes), -1), np.linalg.inv(self.matrix)
+        kept = (
+            given.reshape(len(given), -1) if given is not None and given.dtype.kind == "f" else None
+        )
+        out = np.empty(pixels.shape, meta.dtype)
+        for run in _runs(pixels):
+            values = mix(inverse, pixels[run])
+            values = values.astype(np.result_type(meta.dtype, np.float32), copy=False)
+            values += self._centres
+            if kept is not None:
+                values = np.where(is_known(kept[run]).all(0), values, kept[run])
+            out[run] = quantize(values, meta)
+        return out.reshape(planes.shape)
 
-    def _centres(self, like: np.ndarray) -> np.ndarray:
-        return self.centre.astype(np.float32).reshape(-1, *[1] * (like.ndim - 1))
+    @property
+    def _centres(self) -> np.ndarray:
+        return self.centre.astype(np.float32).reshape(-1, 1)
+
+
+def _runs(pixels: np.ndarray) -> list[tuple[slice, slice]]:
+    """Parts of (channel, pixel)."""
+    return [np.s_[:, start : start + _RUN] for start in range(0, pixels.shape[1], _RUN)]
 
 
 def standard_units(context: Context, *, chroma: float = 1, levels: Levels | None = None) -> Units:

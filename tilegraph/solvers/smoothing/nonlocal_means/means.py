@@ -12,7 +12,7 @@ import numpy as np
 
 from tilegraph.graphs.patches import PatchWeights
 from tilegraph.jit import kernel
-from tilegraph.region import Region
+from tilegraph.region import Region, Triple
 from tilegraph.solvers.basics.lanes import aligned_zeros
 from tilegraph.solvers.smoothing.nonlocal_means.strips import (
     Strips,
@@ -45,7 +45,7 @@ def nonlocal_means(
     out = np.empty((len(block), *wanted.shape), np.float32)
     if not out.size:
         return out
-    (first, top, left), (_, height, width) = wanted.start, wanted.shape
+    _, height, width = wanted.shape
     tall = math.ceil(height / math.ceil(height / _TALLEST))
     pieces = columns(weights, width)
     largest = Strips.of(weights, len(block), tall, max(length for _, length in pieces))
@@ -54,7 +54,7 @@ def nonlocal_means(
         strips = largest._replace(
             height=min(tall, height - y), width=xs.stop - xs.start, length=length
         )
-        means.fill(out[:, :, y : y + tall, xs], (first, top + y, left + xs.start), strips)
+        means.fill(out, wanted.start, (y, xs.start), strips)
     return out
 
 
@@ -104,9 +104,9 @@ class _Means:
             aligned_zeros(strips.pitch),
         )
 
-    def fill(self, out: np.ndarray, corner: tuple[int, int, int], strips: Strips) -> None:
-        """`out` is (channel, depth, y, x), and starts at `corner` of the block."""
-        first, top, left = corner
+    def fill(self, out: np.ndarray, origin: Triple, piece: tuple[int, int], strips: Strips) -> None:
+        """The piece at this (y, x) of `out`, in every plane. `out` starts at `origin` of the block."""
+        first, top, left = origin[0], origin[1] + piece[0], origin[2] + piece[1]
         wanted = range(first, first + out.shape[1])
         reach, depth = len(self._planes) - 1, self._block.shape[1]
         start = max(first - reach, 0)
@@ -124,7 +124,7 @@ class _Means:
                         here, self._plane(e), ends, window, strips, self._patches, self._work
                     )
             if d in wanted:
-                unfold_means(here.sums, here.values, strips, out[:, d - first])
+                unfold_means(here.sums, here.values, strips, out, (d - first, *piece))
 
     def _plane(self, d: int) -> _Plane:
         return self._planes[d % len(self._planes)]

@@ -14,6 +14,7 @@ import numpy as np
 
 from tilegraph.graphs.patches import PatchWeights
 from tilegraph.jit import Single, kernel
+from tilegraph.region import Triple
 from tilegraph.solvers.basics.lanes import (
     AREA,
     LINE,
@@ -125,8 +126,14 @@ def start_sums(
 
 
 @kernel
-def unfold_means(sums: np.ndarray, plane: np.ndarray, strips: Strips, out: np.ndarray) -> None:
-    """Each channel of `sums` over its last, as (channel, y, x); or where that is 0, of `plane`."""
+def unfold_means(
+    sums: np.ndarray, plane: np.ndarray, strips: Strips, out: np.ndarray, corner: Triple
+) -> None:
+    """Each channel of `sums` over its last; or where that is 0, of `plane`.
+
+    The piece goes to `corner` of `out`, which is (channel, depth, y, x).
+    """
+    depth, top, left = corner
     across = strips.length // STRIPS
     line = np.empty(strips.length, np.float32)
     for y in range(strips.height):
@@ -138,6 +145,6 @@ def unfold_means(sums: np.ndarray, plane: np.ndarray, strips: Strips, out: np.nd
                 at = channel * strips.size + start + STRIPS * i
                 means = if_positive(totals, load(sums, at, AREA) / totals, load(plane, at, AREA))
                 store_patch(line, i, across, transposed(means))
-            row = out[channel, y]
-            for x in range(len(row)):
+            row = out[channel, depth, top + y, left:]
+            for x in range(strips.width):
                 row[x] = line[np.uint64(strips.reach + x)]
