@@ -28,7 +28,7 @@ class Merger:
     def __init__(self, graph: Sparse, colours: np.ndarray, sizes: np.ndarray) -> None:
         self._graph = graph
         self._colours = colours
-        self._sizes = sizes.astype(np.float64)
+        self._sizes: np.ndarray = sizes.astype(np.float64)
 
     def merge_to(self, count: int, criterion: Criterion) -> np.ndarray:
         """Each region's group, of `count` numbered from 0 in order of first member. Call it once.

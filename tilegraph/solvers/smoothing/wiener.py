@@ -60,8 +60,8 @@ def wiener(
     for channel in range(len(noisy)):
         for index, plane in enumerate(planes):
             sums.fill(0)
-            given = (np.ascontiguousarray(block[channel, plane]) for block in (noisy, guide))
-            _filter(*given, ys, xs, sharpness[channel], strips, sums)
+            given, pilot = (np.ascontiguousarray(block[channel, plane]) for block in (noisy, guide))
+            _filter(given, pilot, ys, xs, sharpness[channel], strips, sums)
             np.divide(sums[0][wanted], sums[1][wanted], out=result[channel, index])
     return result
 
@@ -77,10 +77,10 @@ def _filter(
     sums: np.ndarray,
 ) -> None:
     """Add the patches' estimates and their weights to `sums`, in raster order."""
-    width, each, wavelet = noisy.shape[1], strips.size // 3, np.bool_(False)
+    width, each, wavelet = noisy.shape[1], strips.size // 3, bool(np.bool_(False))
     shares = np.empty(width, np.float32)
     for y in ys:
-        open_strip(noisy, y * width, wavelet, strips, np.intp(0))
+        open_strip(noisy, y * width, wavelet, strips, int(np.intp(0)))
         open_strip(guide, y * width, wavelet, strips, each)
         shares[:] = 0
         _shrink_strip(strips, xs, sharpness, shares)

@@ -98,7 +98,7 @@ def to_samples(frame: av.VideoFrame, colour: Colour) -> np.ndarray:
     forward, offset = _transform(colour)
     back = np.linalg.inv(forward).astype(np.float32)
     samples = np.empty((colour.channels, frame.height, frame.width), colour.dtype)
-    luma, blue, red = (np.require(plane, requirements="CW") for plane in planes[:3])
+    luma, blue, red = (np.require(plane, requirements=["C", "W"]) for plane in planes[:3])
     to_rgb((luma, blue, red), back, offset, *_subsampling(colour), _top(colour), samples)
     if colour.alpha:
         samples[3] = planes[3]
@@ -128,7 +128,7 @@ def _fill_yuv(planes: list[np.ndarray], samples: np.ndarray, colour: Colour) -> 
     forward, offset = _transform(colour)
     down, across = _subsampling(colour)
     forward[1:] /= down * across
-    rgb = np.require(samples, colour.dtype, "CW")
+    rgb = np.require(samples, colour.dtype, ["C", "W"])
     # A frame's rows may be padded, and the kernel is compiled for rows that are not.
     luma, blue, red = codes = [np.empty(plane.shape, plane.dtype) for plane in planes]
     to_yuv(rgb, forward.astype(np.float32), offset, down, across, _top(colour), (luma, blue, red))

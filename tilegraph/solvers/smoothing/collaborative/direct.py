@@ -114,7 +114,7 @@ def _analyse(
         store(spectrum, k * AREA, product(spectrum, k * AREA, SIDE, right))
     gap = int(np.intp(1))
     while gap < len(group):
-        butterflies(spectrum, np.intp(0), len(group), gap)
+        butterflies(spectrum, int(np.intp(0)), len(group), gap)
         gap *= 2
 
 
@@ -160,7 +160,7 @@ def shrink_groups(
             spectrum[0] = mean  # never shrunk, so that dark areas keep their level
             gap = count // 2
             while gap:
-                butterflies(spectrum, np.intp(0), count, gap)
+                butterflies(spectrum, int(np.intp(0)), count, gap)
                 gap //= 2
             for k in range(count):
                 values = load(spectrum, k * AREA, AREA)

@@ -162,7 +162,7 @@ def _shortlist(
     for i in range(len(least)):
         least[i] = min(min(a[i], b[i]), min(c[i], d[i]))
         below, limit = min(below, least[i]), max(limit, least[i])
-    limit = np.int32(min(limit + 1, _INFINITY))
+    limit = np.int32(min(int(limit) + 1, _INFINITY))
     while limit - below > 1:
         middle = np.int32(below + (limit - below) // 2)
         under = np.int32(0)

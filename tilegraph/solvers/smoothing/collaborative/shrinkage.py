@@ -177,7 +177,7 @@ def _shrink_group(
 
     gap = count // 2
     while gap:
-        butterflies(spectra, np.intp(0), count, gap)
+        butterflies(spectra, int(np.intp(0)), count, gap)
         gap //= 2
     window = 2 * pilot
     store(spectra, window, load(WINDOW, 0, AREA) * weight)

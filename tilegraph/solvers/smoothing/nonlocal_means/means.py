@@ -172,7 +172,7 @@ def _add_window(
     f, g, step, missing = here.values, there.values, window.step, settings[1]
     top, bottom = strips.above, strips.above + strips.height
     lead = strips.patch - 1  # a weight looks this many pixels each way
-    on_time, zero = np.intp(0), np.float32(0)
+    on_time, zero = int(np.intp(0)), np.float32(0)
     for n in range(len(window.rows) - 1):
         row = slice(window.rows[n], window.rows[n + 1])
         down, across, priors = window.down[row][0], window.across[row], window.priors[row]

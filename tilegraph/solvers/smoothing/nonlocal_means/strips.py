@@ -68,7 +68,8 @@ def columns(weights: PatchWeights, width: int) -> list[tuple[slice, int]]:
     lines = math.ceil((width + count * margins) / LINE)
     # No strip looks past the next, and they are folded in squares.
     shortest = _rounded_up(STRIPS * max(reach, weights.patch - 1, STRIPS), LINE)
-    pieces, left = [], 0
+    pieces: list[tuple[slice, int]] = []
+    left = 0
     while left < width:
         length = max(LINE * ((lines + len(pieces) % count) // count), shortest)
         pieces.append((slice(left, min(left + length - margins, width)), length))

@@ -51,8 +51,8 @@ def compare_row(
             for at in range(start, start + strips.length, RUN):
                 steps = load(here, at, RUN) - load(there, at + apart, RUN)
                 terms = steps * steps
-                for own in range(at + size, at + strips.channels * size, size):
-                    steps = load(here, own, RUN) - load(there, own + apart, RUN)
+                for later in range(at + size, at + strips.channels * size, size):
+                    steps = load(here, later, RUN) - load(there, later + apart, RUN)
                     terms = terms + steps * steps
                 store(rings, k * each + to + at, terms)
         return
