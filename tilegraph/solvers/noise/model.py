@@ -22,6 +22,7 @@ _LEAST_SHARE = 1 / 3
 # grain of a clean photograph to noise. They are 1.1 and 1.6 levels of 255; high ISO gives 1.7 or more.
 _GRAIN = 0.0043, 0.0063
 _FEW_STEPS = 3  # what is left of noise with a greater deviation spreads the rounding
+_CAMERA = 0.6  # the least certainty in that test of noise with a camera's steep spectrum
 _STILL, _MOVING = 0.5, 0.22  # flicker's certainty in that test: motion leaves some in clean video
 
 
@@ -76,6 +77,8 @@ def fit_noise(
     if model is None or kind:
         return model
     model = replace(model, share=float(np.interp(certainty, _CERTAINTIES, (_LEAST_SHARE, 1))))
+    if any(found.steep for found in surveys if found):
+        certainty = max(certainty, _CAMERA)
     return _unless_grain(model, sample, white / certainty)
 
 

@@ -24,6 +24,7 @@ PLAIN = 0.7  # with a smaller share of tight floors, even those hold texture,
 _TILTED_TEXTURE = 2.6  # and it takes this much tilt to show that the noise is correlated,
 _UNEVEN_TEXTURE = 3  # or this ratio of variances to show that it follows the brightness
 _UNEVEN = 1.7  # a smaller ratio between the variances of bright and dark is not worth stabilising
+_STEEP = 3.5  # high ISO mostly gives a tilt of 4 to 6, and a clean photograph's grain 2 to 3.4
 _OWN = 0.5  # colour has at least this share of brightness's noise, if each channel has its own
 _FAINT = 1.15  # the picture is faint if fine detail has under this many times the noise's power
 _PATTERN = 0.5  # with less evenness, the floors are those of a regular pattern
@@ -40,6 +41,7 @@ class Survey:
     least: float  # a variance that the noise does not pass, even where it is least
     certainty: float  # the share of the range of brightness in which noise, not texture, was seen
     tilted: bool  # the noise is correlated
+    steep: bool  # and as strongly as a camera's own noise reduction leaves it
     uneven: bool  # its variance follows the brightness
     faint: bool  # it drowns nearly all fine detail
     coarse_colour: bool  # it is white in brightness alone, as when colour is stored at half size
@@ -85,6 +87,7 @@ def survey(channels: np.ndarray) -> Survey | None:
         least=max(float(floors.high.min()), SILENT) if certainty else NOISELESS,
         certainty=certainty,
         tilted=tilted,
+        steep=tilted and steepness > _STEEP,
         uneven=unevenness > (_UNEVEN if certainty > PLAIN else _UNEVEN_TEXTURE),
         faint=_is_faint(blocks),
         coarse_colour=coarse_colour,
