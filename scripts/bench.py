@@ -7,12 +7,13 @@ Large slides are mosaics of SLIDE. `--only targets` prints the speed targets, as
 import argparse
 from pathlib import Path
 
-from benchmarks import scaling, slides, starting, targets
+from benchmarks import noise, scaling, slides, starting, targets
 from benchmarks.setting import Bench, row
 
 # The parts of each table, under its headings.
 TABLES = {
     "targets": (targets.HEADINGS, targets.PARTS),
+    "noise": (targets.HEADINGS, [noise.noise_kinds]),
     "figures": (("Measure", "Figure"), starting.PARTS + slides.PARTS + scaling.PARTS),
 }
 

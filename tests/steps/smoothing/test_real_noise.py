@@ -279,6 +279,12 @@ def test_a_video_that_is_texture_all_over_is_denoised_by_what_changes(tmp_path):
     assert error(pixels(result.path)[0], clean) < 0.8 * error(noisy, clean)
 
 
+def test_bright_even_texture_does_not_make_white_noise_seem_to_grow(tmp_path, data):
+    rock = np.array(Image.open(data / "denoise/CBSD68/167083.png"))
+    noisy = np.uint8(np.rint(np.random.default_rng(0).normal(rock, 15)).clip(0, 255))
+    assert run("denoise", noisy, tmp_path / "out.zarr").summary["noise"] == "white"
+
+
 @pytest.mark.parametrize(("name", "gain"), [("confocal", 0), ("widefield", 0), ("cameras", 0.9)])
 def test_real_exposures_beat_the_best_blur(data, name, gain):
     noisy, clean = exposure(data, name)

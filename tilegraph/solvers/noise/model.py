@@ -177,7 +177,7 @@ def _choose(surveys: list[Survey], dim_step: float) -> Kind | None:
         return "photon"
     # A dim ground with little noise comes out so flat that plain rounding would move its mean.
     flat = (_FEW_STEPS * dim_step) ** 2
-    rounds_badly = any(found.certainty > PLAIN and found.least < flat for found in surveys)
+    rounds_badly = any(found.certainty > PLAIN and found.usual < flat for found in surveys)
     return "white" if rounds_badly or all(found.faint for found in surveys) else None
 
 

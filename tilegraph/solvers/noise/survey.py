@@ -18,6 +18,7 @@ _STEP = 4  # pixels between blocks
 _TIGHT = 1.3  # noise alone gives floors a spread of 1; clean photographs mostly give over 1.5
 _SURE = 1.15  # up to this spread, a floor is trusted fully
 _LEVEL = 1.1  # the most `fall` that white noise has
+_TEXTURED = 1.3  # with more `fall`, a floor is not white noise over a little texture
 CONVINCING = 0.3  # with a smaller share of tight floors, what was measured may well be texture
 _TILTED = 1.3  # white noise over texture reaches a tilt of 1.2, and a camera's noise starts at 2.5
 PLAIN = 0.7  # with a smaller share of tight floors, even those hold texture,
@@ -39,6 +40,7 @@ _CLIPPING = 1.35  # clipping a share s of Gaussian noise takes about this times 
 class Survey:
     curve: Curve
     least: float  # a variance that the noise does not pass, even where it is least
+    usual: float  # the variance at high frequencies, in the middle range of brightness
     certainty: float  # the share of the range of brightness in which noise, not texture, was seen
     tilted: bool  # the noise is correlated
     steep: bool  # and as strongly as a camera's own noise reduction leaves it
@@ -81,10 +83,14 @@ def survey(channels: np.ndarray) -> Survey | None:
 
     trust = _trust(floors, tight, tilted)
     at_bottom, at_top = _at_extremes(channels, floors)
-    unevenness = _unevenness(floors, (trust > 0.9) & (at_top < _SATURATED), at_bottom)
+    sure = (trust > 0.9) & (at_top < _SATURATED)
+    if certainty <= PLAIN:  # texture can be as even as noise, but it is not white
+        sure &= floors.fall < _TEXTURED
+    unevenness = _unevenness(floors, sure, at_bottom)
     return Survey(
         curve=_curve(floors, trust, at_top, float(np.nanmin(planes)), tilted),
         least=max(float(floors.high.min()), SILENT) if certainty else NOISELESS,
+        usual=float(np.median(floors.high)),
         certainty=certainty,
         tilted=tilted,
         steep=tilted and steepness > _STEEP,
