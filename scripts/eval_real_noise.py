@@ -7,8 +7,8 @@
 Each image's blur is chosen with its clean image in hand; tilegraph has no options. Of each set's
 sorted names, the first, third and so on were tuned on, and the others are for reporting.
 
-The video is synthetic: foreman or akiyo with photon noise, passed through H.264. Each peer has the
-best of several strengths, chosen on the middle of the frames.
+The video is synthetic: foreman, which was tuned on, or akiyo, with photon noise, passed through
+H.264. Each peer has the best of several strengths, chosen on the middle of the frames.
 
 `speed` is in CPU time, and gives no options, so it runs under any release of tilegraph.
 """
