@@ -30,7 +30,7 @@ from tilegraph.solvers.objects.flows import REACH, follow_flows, resample_marks,
 
 BLOCK = 1, 512, 512
 BLOCK_MEMORY = 80e6  # bytes, for the network's features of one block
-_HALO = 16  # pixels; more context would change 1 in 1,000 of the pixels beside a block's edge
+_HALO = 16  # pixels; more context would change 1 in 200 of the pixels beside a block's edge
 SAME_SIZE = 0.15  # in octaves; pixels this near the network's own size are not resampled
 _LARGEST_MODEL = 512 << 20  # bytes; every worker is sent a copy
 _FILTER_REACH = 3  # of the Lanczos filter, in pixels of the coarser grid
