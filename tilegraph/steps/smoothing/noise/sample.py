@@ -84,7 +84,8 @@ class Sample:
         else:
             noise = list(map(noise_level, pixels, extreme))
         unit = self.scale.unit
-        return Levels(np.maximum(noise * unit, self.least), unit, self.scale.origin)
+        contrast = unit * [np.std(values) for values in some]
+        return Levels(np.maximum(noise * unit, self.least), contrast, self.scale.origin)
 
     @property
     def _dim_step(self) -> float:
