@@ -5,9 +5,10 @@ import time
 import pytest
 from distributed import Client, LocalCluster, get_worker
 
-from tests.running import engine_on
+from tests.running import engine_on, wait_for
 from tilegraph.engine.cluster import dask_pool
 from tilegraph.engine.cluster.dask_pool import DaskPool
+from tilegraph.engine.cluster.pacing import Pace
 
 THREADS = 3
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
@@ -70,3 +71,14 @@ def test_a_failed_tile_is_tried_again_and_then_ends_the_pass(client, tmp_path):
     assert list(engine.each("once", fail_once, range(100))) == list(range(100))
     with pytest.raises(ZeroDivisionError):
         list(engine.each("always", lambda number: 1 / (number - 70), range(100)))
+
+
+def test_tasks_that_were_held_back_go_without_waiting_for_a_result(client, tmp_path, monkeypatch):
+    def meet(number):
+        (tmp_path / str(number)).touch()
+        wait_for(lambda: all((tmp_path / name).exists() for name in "01"), seconds=20)
+
+    answers = iter([True, False, False])
+    monkeypatch.setattr(Pace, "may_send", lambda *_: next(answers, True))
+    engine = engine_on(tmp_path / "work", pool=DaskPool(client, 2))
+    assert len(list(engine.each("meet", meet, range(2)))) == 2

@@ -21,6 +21,7 @@ from tilegraph.io.storage.paths import is_local
 
 _MANY_CORES = 64  # from here on, the scheduler and the driver can be what a run waits for
 _PROBES = 32  # empty tasks, by which the scheduler is timed
+_PROBED_WORKERS = 16
 _COSTS = 0.0002, 0.01  # seconds for a task; beyond these, the probes met something else
 _LOOK_SECONDS = 0.2  # between looks at whether the run was stopped
 _HELD_SECONDS = 0.01  # between looks at whether the pace lets more tasks go
@@ -58,14 +59,25 @@ class DaskPool:
 
     def task_cost(self) -> float:
         """The seconds that the scheduler spends on a task. It is timed once, if cores are many."""
+        if self._cost is None and not self._recent_threads():
+            return USUAL_COST  # the wait for a worker would be timed
         if self._cost is None:
-            started = time.perf_counter()
-            finished = self._watching(self.client.map(abs, range(_PROBES), pure=False))
-            for _ in range(_PROBES):
-                self._next(finished)
-            cost = (time.perf_counter() - started) / _PROBES
+            workers = list(self._recent_threads())[:_PROBED_WORKERS]
+            self._time_empty_tasks(len(workers), workers)  # the scheduler connects to each
+            cost = self._time_empty_tasks(_PROBES, workers) / _PROBES
             self._cost = min(max(cost, _COSTS[0]), _COSTS[1])
         return self._cost
+
+    def _time_empty_tasks(self, count: int, workers: list[str]) -> float:
+        started = time.perf_counter()
+        finished = self._watching(
+            self.client.map(
+                abs, range(count), pure=False, workers=workers, allow_other_workers=True
+            )
+        )
+        for _ in range(count):
+            self._next(finished)
+        return time.perf_counter() - started
 
     def _watching(self, futures: list[Future]) -> as_completed:
         return as_completed(futures, with_results=True, raise_errors=False, loop=self.client.loop)

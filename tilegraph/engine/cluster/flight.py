@@ -51,6 +51,7 @@ class Flight:
         self.futures: dict[Future, _Sent] = {}  # oldest first
         self.unsent = self.unfinished = count  # tiles
         self.flush_below: Path | None = None  # as in `Batch`
+        self.held_back = False  # whether only time kept the last `send` from sending more
         self._parcel = parcel
         self._tasks = tasks
         self._pace = pace
@@ -59,11 +60,6 @@ class Flight:
         self._threads: dict[str, int] = {}  # of each worker, if tasks are wide
         self._load = Counter[str | None]()  # the tasks in flight that prefer each
         self._sent = 0
-
-    @property
-    def held_back(self) -> bool:
-        """Whether only time keeps the next task from going."""
-        return self._has_room(0) and not self._pace.may_send(self._sent)
 
     def widen(self, threads: Mapping[str, int]) -> None:
         """From now on, send wide tasks to these workers, given with their threads."""
@@ -77,9 +73,11 @@ class Flight:
         """Submit some of the tasks that can go now."""
         going: dict[str, _Sent] = {}
         batches = []
+        self.held_back = False
         while len(going) < AT_A_TIME and self._has_room(len(going)):
             worker = min(self._threads, key=self._load.__getitem__, default=None)
-            if not self._pace.may_send(self._sent) or not (tiles := self._take(worker)):
+            self.held_back = not self._pace.may_send(self._sent)
+            if self.held_back or not (tiles := self._take(worker)):
                 break
             going[f"{self.prefix}-{self._sent:08d}"] = _Sent(self._sent, len(tiles), worker)
             pickled = cloudpickle.dumps(tiles)

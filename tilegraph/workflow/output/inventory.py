@@ -129,8 +129,10 @@ class NewInventory:
             if not is_draft(inner.rpartition("/")[2]):
                 receipt = self._receipts.get(path) or read_receipt(staged / inner)
                 marked[inner] = marks.mark_of(receipt)
-        listed = {"format": FORMAT, "marks": dict(sorted(marked.items()))}
-        write_whole(_list_file(staged), json.dumps(listed, indent=0))
+        # As with `indent=0`, which takes five times as long.
+        lines = json.dumps(marked, sort_keys=True, separators=(",\n", ": "))
+        lines = f"{{\n{lines[1:-1]}\n}}" if marked else lines
+        write_whole(_list_file(staged), f'{{\n"format": {FORMAT},\n"marks": {lines}\n}}')
         marked[_list_name(staged)] = marks.RECORD
         self.files |= {f"{entry}/{inner}": mark for inner, mark in marked.items()}
 
