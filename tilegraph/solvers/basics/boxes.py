@@ -48,8 +48,8 @@ def covering_boxes(wanted: np.ndarray, step: int, margin: int) -> list[Slices]:
         return [_slices(0, 0, *wanted.shape)]
     height, width = wanted.shape
     padded = np.pad(wanted, [(0, -height % step), (0, -width % step)])
-    cells = padded.reshape(-1, step, padded.shape[1]).any(1)
-    cells = cells.reshape(len(cells), -1, step).any(2)
+    bands = padded.reshape(-1, step, padded.shape[1]).max(1)
+    cells = bands.reshape(len(bands), -1, step).max(2)
     # (cut, box, side): what lies before and after each cut between rows, and then between columns.
     cuts = np.concatenate([_either_side(cells), _either_side(cells.T)[..., [2, 3, 0, 1]]]) * step
     sides = cuts[..., 1::2] - cuts[..., ::2]

@@ -53,7 +53,7 @@ def fit_marker(
         rgb = _zoomed(windows[:, number], zoom)
         logits = predict(network, seen(rgb))[0][_is_brown(seen, rgb)]
         brown += len(logits)
-        in_nuclei += np.count_nonzero(logits > _POSSIBLE)
+        in_nuclei += int((logits > _POSSIBLE).sum())
     weight = 1 if brown < _FEW else float(np.interp(in_nuclei / brown, _IN_NUCLEI, (0, 1)))
     return NuclearMarker(seen, weight) if weight else None
 
