@@ -1,5 +1,6 @@
 """What the scripts of this folder share: processes, mosaics and tables."""
 
+import signal
 import subprocess
 import sys
 import time
@@ -11,6 +12,11 @@ import psutil
 
 TILEGRAPH = [sys.executable, "-m", "tilegraph"]
 _SCRIPTS = Path(__file__).resolve().parents[1]
+
+
+def tidy_up_when_ended() -> None:
+    """Let `kill` unwind a script as Ctrl-C does, so that it leaves no process or namespace."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import psutil
-from common import TILEGRAPH, mosaic, running, wait_until
+from common import TILEGRAPH, mosaic, running, tidy_up_when_ended, wait_until
 from namespaces import INTERFACE, Host, Network, network
 
 _WORKERS = 3
@@ -201,6 +201,7 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=2560, help="of the mosaic, in pixels")
     parser.add_argument("--cut", type=float, default=60, help="seconds for which a worker is away")
     arguments = parser.parse_args()
+    tidy_up_when_ended()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     slide = mosaic(arguments.slide, arguments.folder.resolve(), arguments.side)
     folder = Path(tempfile.mkdtemp(prefix="hosts-", dir=slide.parent))

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 import sleeping
-from common import cpu_seconds, header, mosaic, row
+from common import cpu_seconds, header, mosaic, row, tidy_up_when_ended
 from idle_cluster import Cluster, idle_cluster
 from recording import COMMANDS, OPTIONS, record
 from replay import Model, Replay, SleepingPool, load_model
@@ -91,6 +91,7 @@ def main() -> None:
     parser.add_argument("--reuse", action="store_true", help="take the folder's recordings")
     parser.add_argument("--passes", action="store_true", help="show where the time goes")
     arguments = parser.parse_args()
+    tidy_up_when_ended()
     arguments.folder = arguments.folder.resolve()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     files = {command: recordings(command, arguments) for command in arguments.only}
