@@ -1,6 +1,6 @@
 """Denoising quality and speed on one core, beside peers that get the best of several parameters.
 
-Usage: eval_denoise.py DATA images|video|wavelet|speed [--every N] [--sigma S ...]
+Usage: eval_denoise.py DATA images|video|wavelet|clean|speed [--every N] [--sigma S ...]
 Noise is Gaussian, rounded and clipped to 8 bits. tilegraph runs with its defaults, sigma estimated.
 """
 
@@ -77,6 +77,15 @@ def images(clean: list[np.ndarray], sigma: float) -> dict[str, float]:
         "OpenCV": best(opencv, clean, sigma),
         "scikit-image": best(scikit, clean, sigma),
     }
+
+
+def unchanged(clean: list[np.ndarray]) -> dict[str, float]:
+    """How near images without added noise come back to themselves."""
+    errors = [np.mean((np.float64(ours(image)) - image) ** 2) for image in clean]
+    ratios = 10 * np.log10(255**2 / np.maximum(errors, 1e-9))
+    return dict(
+        zip(("worst", "lower quartile", "median"), np.quantile(ratios, (0, 0.25, 0.5)), strict=True)
+    )
 
 
 def wavelet(clean: list[np.ndarray], sigma: float) -> dict[str, float]:
@@ -156,7 +165,7 @@ def show(title: str, figures: dict[str, float]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("work", choices=["images", "video", "wavelet", "speed"])
+    parser.add_argument("work", choices=["images", "video", "wavelet", "clean", "speed"])
     parser.add_argument("--every", type=int, default=1, help="take every Nth image")
     parser.add_argument("--sigma", type=float, nargs="+", default=[15, 25, 50])
     given = parser.parse_args()
@@ -164,6 +173,8 @@ def main() -> None:
     clean = load(given.data / "denoise/CBSD68")[:: given.every]
     if given.work == "speed":
         return show("Mpx/s", speed(clean[0]))
+    if given.work == "clean":
+        return show(f"{len(clean)} clean images, dB", unchanged(clean))
     for sigma in given.sigma:
         if given.work == "video":
             for name in ("foreman", "akiyo"):

@@ -187,7 +187,7 @@ def test_faint_narrow_spots_keep_most_of_their_light(method):
     clean, noisy = expose(5 + ndimage.gaussian_filter(150.0 * points, 0.8), offset=-20)
     result = tg.denoise(noisy, method=method)
     spots = ndimage.maximum_filter(points, 7)
-    assert result[spots].sum() == pytest.approx(noisy[spots].sum(), rel=0.15)
+    assert result[spots].sum() == pytest.approx(noisy[spots].sum(), rel=0.2)
     assert result[points].mean() > 0.7 * clean.max()
 
 

@@ -147,10 +147,6 @@ def _from_flicker(
     planes = stabiliser(sample, basis)
     changed = change(planes, stabiliser(later, basis))
     spectrum = changing_spectrum(changed, flickers, colour=colour)
-    if colour:  # a codec repeats the noise in colour, so that hardly any of it changes
-        spatial = measure_spectrum(planes, surveys, colour=True)
-        spectrum[:, 1:] = np.maximum(spectrum, np.minimum(spatial, spectrum[:, :1]))[:, 1:]
-    spectrum = np.maximum(spectrum, SILENT)
     high = spectrum[0, :, 6:].mean(1)
     subsampled = colour and high[0] > 2 * high[1:].max()
     correlated = subsampled or any(found.tilted for found in seen)
@@ -158,7 +154,10 @@ def _from_flicker(
     chosen = kind or ("correlated" if correlated else "photon" if uneven else "white")
     if chosen != "correlated":
         spectrum = white_spectrum(high)
-    return NoiseModel(chosen, tuple(curves), spectrum, colour)
+    elif colour:  # a codec repeats the noise in colour, so that hardly any of it changes
+        spatial = measure_spectrum(planes, surveys, colour=True)
+        spectrum[:, 1:] = np.maximum(spectrum, np.minimum(spatial, spectrum[:, :1]))[:, 1:]
+    return NoiseModel(chosen, tuple(curves), np.maximum(spectrum, SILENT), colour)
 
 
 def _deviation(model: NoiseModel, sample: np.ndarray) -> float:

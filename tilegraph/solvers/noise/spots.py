@@ -11,7 +11,7 @@ from tilegraph.jit import kernel
 from tilegraph.solvers.noise.halving import blur
 from tilegraph.solvers.noise.stabilise import Stabiliser
 
-SPOTS_REACH = 2
+SPOTS_REACH = 3
 
 _BLURRED = np.float32(0.375)  # the deviation of white noise after the blur, as a share of its own
 _FAINT, _CLEAR = np.float32(3.3), np.float32(4.5)  # deviations, between which a spot comes back
@@ -20,10 +20,11 @@ _SPREAD = np.float32(4)  # one marked pixel, blurred and multiplied by this, is 
 
 def restore_spots(result: np.ndarray, noisy: np.ndarray, stabiliser: Stabiliser) -> None:
     """In place, in (channel, depth, y, x) whose noise was white and of deviation 1 if stabilised."""
-    removed = stabiliser(noisy)
-    removed -= stabiliser(result)
+    given, smooth = stabiliser(noisy), stabiliser(result)
     for index in np.ndindex(result.shape[:2]):
-        marks = removed[index]
+        # Against the blurred result, so that a spot of which half was kept counts in full.
+        blur(smooth[index])
+        marks = np.subtract(given[index], smooth[index], out=given[index])
         blur(marks)
         _mark(marks)
         blur(marks)
