@@ -11,7 +11,7 @@ def changed(plane):
     """Where a plane with added noise of deviation 1 is repaired, and the result."""
     noisy = np.float32(plane + np.random.default_rng(0).normal(size=plane.shape))
     result = noisy.copy()
-    repair(result, Curve.even(1))
+    repair(result, Curve.even(1), np.float32)
     return {tuple(at) for at in np.argwhere(result != noisy).tolist()}, result
 
 
@@ -47,7 +47,7 @@ def test_glints_in_clean_texture_stay_and_a_hot_pixel_there_goes():
 def test_any_dtype_is_repaired(dtype):
     plane = (100 + (X + 2 * Y) % 3).astype(dtype)
     plane[7, 0], plane[50, 119] = 250, 0
-    repair(plane, Curve.even(1))
+    repair(plane, Curve.even(1), np.float32)
     assert (plane.min(), plane.max()) == (100, 102)
 
 

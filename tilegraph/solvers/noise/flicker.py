@@ -99,7 +99,7 @@ def find_flicker(first: np.ndarray, later: np.ndarray) -> Flicker | None:
     )
     flat, steepness = np.concatenate(members), tilt(changed, members)
     moving = (_moved(scene, difference)[flat] > _SHIFTED).mean() > _MOVING
-    lowest, middle = (trimmed_mean(changed.band(ring == RING)[flat]) for ring in (1, 4))
+    lowest, middle = (trimmed_mean(changed.band(np.equal(RING, ring))[flat]) for ring in (1, 4))
     still = bool(lowest < _STILL * middle)
     racing = steepness > _STEEPEST and not still
     if moving or racing or np.median(fresh - _FRESH * detail) <= 0:

@@ -25,9 +25,7 @@ _GLINT = np.float32(
 )  # a glint in texture stands out by up to this many times the bumps beyond that
 
 
-def repair(
-    plane: np.ndarray, curve: Curve, stabilise: Callable[[np.ndarray], np.ndarray] = np.float32
-) -> None:
+def repair(plane: np.ndarray, curve: Curve, stabilise: Callable[[np.ndarray], np.ndarray]) -> None:
     """Give each faulty pixel of (y, x) its median neighbour's value, in place.
 
     `curve` gives the noise of the plane's values, and `stabilise` turns an array of them
