@@ -20,12 +20,11 @@ from distributed import Client, Future
 
 from tilegraph.engine.cluster.batches import Batch, Parcel, perform_batch
 from tilegraph.engine.cluster.pacing import Pace
-from tilegraph.engine.resume.pool import Task
+from tilegraph.engine.resume.pool import LEAD, Task
 
 AT_A_TIME = 64  # tasks in one message to the scheduler, which starts none until it has read all
 _FOR_A_CORE = 3  # tasks in flight
 _FOR_A_WORKER = 2  # wide ones: the second is there when the threads come to the end of the first
-_LEAD = 16  # windows by which the newest task may lead the oldest, whose result others wait on
 
 
 class _Sent(NamedTuple):
@@ -98,7 +97,7 @@ class Flight:
 
     def _has_room(self, unlisted: int) -> bool:
         oldest = next((sent.number for sent in self.futures.values()), self._sent)
-        near = self._sent - oldest <= _LEAD * self._window
+        near = self._sent - oldest <= LEAD * self._window
         return bool(self.unsent) and near and len(self.futures) + unlisted < self._window
 
     def _take(self, worker: str | None) -> list[Task]:

@@ -12,11 +12,10 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from tilegraph.engine.resume.ledger import Entry
-from tilegraph.engine.resume.pool import Job, Task, perform
+from tilegraph.engine.resume.pool import LEAD, Job, Task, perform
 from tilegraph.errors import TilegraphError
 
 _WINDOW = 4  # tasks in flight for each core
-_LEAD = 16  # windows by which the newest task may lead the oldest, whose result others wait on
 _STOP_SECONDS = 0.2  # between looks at whether the run was stopped
 
 
@@ -79,7 +78,7 @@ class ThreadPool:
         try:
             while True:
                 while sent < count and not failure and len(flying) < window:
-                    if sent - next(iter(flying), sent) > _LEAD * window:
+                    if sent - next(iter(flying), sent) > LEAD * window:
                         break
                     if (task := next(unsent)) is None:
                         break

@@ -1,4 +1,4 @@
-"""Where tasks run. `InlinePool` is the calling thread; `DaskPool` is any dask cluster."""
+"""Where tasks run. `InlinePool` is the calling thread; `engine.cluster` has the other pools."""
 
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -12,6 +12,10 @@ Job = Callable[[int, Any], Any]
 """The work of one pass: from a task's number, and what the driver gave it, to plain data."""
 
 Task = tuple[int, Any]
+
+LEAD = 16
+"""How far a pool's newest task may lead its oldest, whose result others wait on. The unit is the
+pool's window: the tasks that it has in flight."""
 
 
 class Pool(Protocol):
