@@ -145,7 +145,7 @@ def _in_brightfield(context: Context, tissue: Tissue, params: NucleiParams) -> N
         return
     tissue = to_search(context, tissue)
     if params.finder == "network":
-        marks = _find_by_network(context, tissue, windows, stains, params)
+        marks = _find_by_network(context, tissue, windows, mpp, stains, params)
     else:
         signal = fit_signal(*windows, stains, mpp, nuclear_dab=params.nuclear_dab)
         finder = NucleusFinder(signal, mpp, params.threshold)
@@ -170,7 +170,12 @@ def _fit_stains(context: Context, windows: Windows, tissue: Tissue, params: Nucl
 
 
 def _find_by_network(
-    context: Context, tissue: Tissue, windows: Windows, stains: Stains, params: NucleiParams
+    context: Context,
+    tissue: Tissue,
+    windows: Windows,
+    windows_mpp: float,
+    stains: Stains,
+    params: NucleiParams,
 ) -> Raster:
     level = network_level(tissue.mpp)
     network = params.network()
@@ -178,8 +183,7 @@ def _find_by_network(
     marker = None
     # A lab's own model has learnt real DAB, and needs no help with it.
     if stains.kind == "ihc" and params.nuclear_dab and network.digest == shipped_network().digest:
-        sampled_mpp = tissue.mpp * 2 ** level_near(_WORKING_MPP, tissue.mpp)
-        marker = fit_marker(network, seen, windows.rgb, sampled_mpp / NETWORK_MPP)
+        marker = fit_marker(network, seen, windows.rgb, windows_mpp / NETWORK_MPP)
     return flow_marks.find_marks(
         context.engine,
         network,
