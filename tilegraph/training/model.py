@@ -1,7 +1,6 @@
 """The nucleus network, a small U-Net, and its form as an ONNX file."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import onnx
@@ -11,6 +10,7 @@ from torch import nn
 from torch.nn import functional
 
 from tilegraph.solvers.objects.flow_network import PLANES
+from tilegraph.solvers.unet import structure
 
 FORMAT = 1  # of the file's input and output; stored in its metadata
 _OPSET = 17
@@ -68,29 +68,27 @@ class UNet(nn.Module):
 def to_onnx(network: UNet, metadata: dict[str, str] | None = None) -> bytes:
     """The network as a file. Its weights keep their names, so `from_onnx` can train it further.
 
-    onnxruntime folds the batch normalisation into the convolutions as it loads the file.
+    The batch normalisation is folded into the convolutions only when the file is loaded.
     """
-    graph = _Graph(network)
-    half = graph.stage("down_half", "image")
-    quarter = graph.stage("down_quarter", half)
-    quarter = graph.add_doubled(quarter, graph.stage("down_eighth", quarter))
-    half = graph.add_doubled(half, graph.stage("up_quarter", quarter))
-    squares = graph.convolve("head", graph.stage("up_half", half))
-    graph.nodes.append(
-        helper.make_node("DepthToSpace", [squares], ["field"], blocksize=2, mode="CRD")
-    )
-    weights = [
-        numpy_helper.from_array(np.ascontiguousarray(values.numpy()), name)
+    weights = {
+        name: np.ascontiguousarray(values.numpy())
         for name, values in network.state_dict().items()
         if values.is_floating_point()
+    }
+    nodes = [
+        helper.make_node(node.operator, node.inputs, node.outputs, **node.attributes)
+        for node in structure.nodes_for(weights)
     ]
-    weights.append(numpy_helper.from_array(np.array([1, 1, 2, 2], np.float32), "double"))
+    tensors = [
+        numpy_helper.from_array(values, name)
+        for name, values in (weights | structure.DOUBLE).items()
+    ]
     ends = (
         [helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1, planes, "y", "x"])]
-        for name, planes in (("image", network.channels), ("field", PLANES))
+        for name, planes in ((structure.INPUT, network.channels), (structure.OUTPUT, PLANES))
     )
     model = helper.make_model(
-        helper.make_graph(graph.nodes, "nuclei", next(ends), next(ends), weights),
+        helper.make_graph(nodes, "nuclei", next(ends), next(ends), tensors),
         opset_imports=[helper.make_opsetid("", _OPSET)],
         ir_version=_IR_VERSION,
         producer_name="tilegraph",
@@ -109,33 +107,3 @@ def from_onnx(content: bytes) -> UNet:
     network = UNet(first[0].shape[1], widths, len(eighth) - 2, weights["head.weight"].shape[-1])
     network.load_state_dict(network.state_dict() | weights)
     return network
-
-
-class _Graph:
-    """The ONNX nodes of a `UNet`. Each method takes names of values, and returns its result's."""
-
-    def __init__(self, network: UNet) -> None:
-        self.modules = dict(network.named_modules())
-        self.nodes: list[onnx.NodeProto] = []
-
-    def stage(self, name: str, value: str) -> str:
-        for number in range(len(self.modules[name])):
-            value = self.convolve(f"{name}.{number}.conv", value)
-            parts = "weight", "bias", "running_mean", "running_var"
-            norm = [f"{name}.{number}.norm.{part}" for part in parts]
-            value = self._node("Relu", [self._node("BatchNormalization", [value, *norm])])
-        return value
-
-    def convolve(self, name: str, value: str) -> str:
-        conv = self.modules[name]
-        weights = [f"{name}.{part}" for part, _ in conv.named_parameters()]
-        return self._node("Conv", [value, *weights], strides=conv.stride, pads=2 * conv.padding)
-
-    def add_doubled(self, fine: str, coarse: str) -> str:
-        nearest = {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
-        return self._node("Add", [fine, self._node("Resize", [coarse, "", "double"], **nearest)])
-
-    def _node(self, operator: str, inputs: list[str], **attributes: Any) -> str:
-        result = f"{operator}{len(self.nodes)}"
-        self.nodes.append(helper.make_node(operator, inputs, [result], **attributes))
-        return result

@@ -71,9 +71,9 @@ def joined(builder: Any, parts: list[Any]) -> Any:
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, count: int) -> Any:
-    """A vector as it is, or a number in every lane."""
+    """A vector as it is; or a number, or a vector of one, in every lane."""
     if isinstance(kind, Lanes):
-        return value
+        return value if kind.count == count else _pick(builder, value, [0] * count)
     number = context.cast(builder, value, kind, types.float32)
     first = builder.insert_element(_vector(1)(None), number, ir.IntType(32)(0))
     return _pick(builder, first, [0] * count)
@@ -203,6 +203,28 @@ def plus_square(typing: Any, start: Any, value: Any) -> Any:
         return multiply_add(context, builder, args[1], args[1], starts)
 
     return value(start, value), build
+
+
+@intrinsic
+def plus_product(typing: Any, start: Any, factor: Any, value: Any) -> Any:
+    """`start + factor * value`. The factor may be a number."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        factors = _spread(context, builder, args[1], factor, value.count)
+        return multiply_add(context, builder, factors, args[2], args[0])
+
+    return value(start, factor, value), build
+
+
+@intrinsic
+def maximum(typing: Any, value: Any, floor: Any) -> Any:
+    """The value, or a number if that is greater. NaN stays NaN."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        floors = _spread(context, builder, args[1], floor, value.count)
+        return builder.select(builder.fcmp_ordered(">", floors, args[0]), floors, args[0])
+
+    return value(value, floor), build
 
 
 @intrinsic

@@ -4,6 +4,7 @@ import numpy as np
 
 from tilegraph.errors import InputError
 from tilegraph.solvers.networks import Network
+from tilegraph.solvers.unet.model import unet_of
 
 MULTIPLE = 8  # the sides of a network's input are multiples of this many pixels
 PLANES = 3  # of its output: the logit of lying in an object, and the flow down and right
@@ -15,6 +16,9 @@ def predict(network: Network, planes: np.ndarray) -> np.ndarray:
     _, height, width = planes.shape
     padding = (0, 0), (0, -height % MULTIPLE), (0, -width % MULTIPLE)
     batch = (np.pad(planes, padding, "edge") if np.any(padding) else planes)[None]
+    unet = unet_of(network)
+    if unet and (unet.channels, unet.planes) == (len(planes), PLANES):
+        return unet(batch[0])[:, :height, :width]
     outputs = network(batch)
     shapes = [getattr(output, "shape", None) for output in outputs]
     if shapes != [(1, PLANES, *batch.shape[2:])] or outputs[0].dtype != np.float32:
