@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from operator import add, sub
 
 Triple = tuple[int, int, int]
 """A size, position or halo along (depth, y, x). Depth counts slices or frames; an image has one."""
@@ -31,7 +32,8 @@ class Region:
 
     @property
     def shape(self) -> Triple:
-        return triple(max(b - a, 0) for a, b in zip(self.start, self.stop, strict=True))
+        (d0, y0, x0), (d1, y1, x1) = self.start, self.stop
+        return int(max(d1 - d0, 0)), int(max(y1 - y0, 0)), int(max(x1 - x0, 0))
 
     @property
     def size(self) -> int:
@@ -39,19 +41,15 @@ class Region:
 
     @property
     def slices(self) -> tuple[slice, ...]:
-        return tuple(slice(a, b) for a, b in zip(self.start, self.stop, strict=True))
+        return tuple(map(slice, self.start, self.stop))
 
     def within(self, outer: Region) -> tuple[slice, ...]:
         """The slices that cut this region out of an array that holds `outer`."""
-        return tuple(
-            slice(a - o, b - o) for a, b, o in zip(self.start, self.stop, outer.start, strict=True)
-        )
+        (d0, y0, x0), (d1, y1, x1), (d, y, x) = self.start, self.stop, outer.start
+        return slice(d0 - d, d1 - d), slice(y0 - y, y1 - y), slice(x0 - x, x1 - x)
 
     def grown(self, halo: Triple) -> Region:
-        return Region(
-            triple(a - h for a, h in zip(self.start, halo, strict=True)),
-            triple(b + h for b, h in zip(self.stop, halo, strict=True)),
-        )
+        return Region(triple(map(sub, self.start, halo)), triple(map(add, self.stop, halo)))
 
     def finer(self, factor: int) -> Region:
         """The same place on a level with `factor` times the pixels along y and x."""

@@ -16,6 +16,7 @@ from tilegraph.region import Region
 _ARRAY, _TUPLE, _REGION, _LARGE = range(4)
 _QUICK = b"B1"  # the start of the quick form, with its version; no zlib stream starts so
 _CHECKSUM_BYTES = 4
+_WORD = np.dtype(np.uint32)
 _MOST_QUICK_BYTES = 1 << 30  # Blosc takes under 2 GiB
 
 
@@ -29,9 +30,9 @@ def pack_quickly(value: Any) -> bytes:
     encoded = _encode(value)
     if len(encoded) > _MOST_QUICK_BYTES:
         return pack(value)
-    compressed = imagecodecs.blosc_encode(
-        encoded, level=1, compressor="lz4", typesize=8, shuffle=1, numthreads=1
-    )
+    # Most of it is arrays of small integers, which shrink by half once their bytes are shuffled.
+    words = np.frombuffer(encoded + bytes(-len(encoded) % _WORD.itemsize), _WORD)
+    compressed = imagecodecs.blosc_encode(words, level=1, compressor="lz4", shuffle=1, numthreads=1)
     return b"".join([_QUICK, _checksum(compressed), compressed])
 
 
@@ -42,7 +43,10 @@ def unpack(data: bytes) -> Any:
         compressed = data[start:]
         if not compressed or data[len(_QUICK) : start] != _checksum(compressed):
             raise ValueError("it fails its checksum")
-        return _decode(imagecodecs.blosc_decode(compressed, numthreads=1))
+        try:
+            return _decode(imagecodecs.blosc_decode(compressed, numthreads=1))
+        except msgpack.ExtraData as padded:  # to whole words
+            return padded.unpacked
     try:
         return _decode(zlib.decompress(data))
     except zlib.error as error:

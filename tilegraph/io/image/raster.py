@@ -19,15 +19,16 @@ class Raster(ABC):
     channels: int
     dtype: np.dtype
     chunk: Triple = (1, 1, 1)  # what is decoded whole, where that may be larger than a tile
-    interleaved = False  # `read_into` is quickest if a pixel's channels lie side by side in memory
+    interleaved = False  # `read_parts` is quickest if a pixel's channels lie side by side in memory
 
     @abstractmethod
     def read(self, region: Region) -> np.ndarray:
         """The pixels of `region`, which lies inside the raster, as a new C-ordered array."""
 
-    def read_into(self, region: Region, out: np.ndarray) -> None:
-        """As `read`, into part of a larger array. A format that can spares the copy."""
-        out[...] = self.read(region)
+    def read_parts(self, region: Region, parts: Sequence[Region], out: np.ndarray) -> None:
+        """Write some parts of a region into `out`, which holds all of it, and leave the rest."""
+        for part in parts:
+            out[:, *part.within(region)] = self.read(part)
 
     def read_channels(self, region: Region, channels: Sequence[int]) -> np.ndarray:
         """As `read`, for some channels. A format that stores them apart reads only those."""

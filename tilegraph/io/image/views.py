@@ -56,7 +56,20 @@ def _even(block: np.ndarray) -> np.ndarray:
 
 
 def _first(block: np.ndarray) -> np.ndarray:
-    return block[..., ::2, ::2]
+    rows = block[..., ::2, :]
+    pairs = _pairs(rows)
+    return rows[..., ::2] if pairs is None else pairs.astype(rows.dtype)
+
+
+def _pairs(block: np.ndarray) -> np.ndarray | None:
+    """Each two unsigned pixels of a row as one integer, with the first in its low half.
+
+    numpy works on those in vectors, and on every second pixel one by one. None if they cannot be had.
+    """
+    fits = block.dtype.kind == "u" and block.itemsize <= 4 and block.dtype.str[0] != ">"
+    if not fits or block.shape[-1] % 2 or block.strides[-1] != block.itemsize:
+        return None
+    return block.view(f"<u{2 * block.itemsize}")
 
 
 def _largest(block: np.ndarray) -> np.ndarray:
@@ -68,6 +81,12 @@ def _largest(block: np.ndarray) -> np.ndarray:
 def _mean(block: np.ndarray) -> np.ndarray:
     block = _even(block)
     kind, size = block.dtype.kind, block.dtype.itemsize
+    if (pairs := _pairs(block)) is not None:
+        across = pairs >> 8 * size
+        across += pairs & np.iinfo(block.dtype).max
+        sums = across[..., ::2, :] + across[..., 1::2, :]
+        sums += 2
+        return np.right_shift(sums, 2, out=sums)
     if kind in "iu" and size <= 4:
         return (_sum(block, np.dtype(f"{kind}{2 * size}")) + 2) >> 2
     wide = np.dtype(np.float64)

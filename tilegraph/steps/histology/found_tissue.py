@@ -80,7 +80,8 @@ def _read_blocks(image: Raster, region: Region, runs: np.ndarray, out: np.ndarra
     wanted = blocks_under(runs, (rows.start, columns.start), _BLOCK, blocks.shape[1:])
     plane, top, left = blocks.start
     # Neighbouring blocks are read together.
-    for row, first, stop in runs_of(wanted).tolist():
-        span = Region((plane, top + row, left + first), (plane + 1, top + row + 1, left + stop))
-        span = span.finer(_BLOCK) & region
-        image.read_into(span, out[:, *span.within(region)])
+    spans = (
+        Region((plane, top + row, left + first), (plane + 1, top + row + 1, left + stop))
+        for row, first, stop in runs_of(wanted).tolist()
+    )
+    image.read_parts(region, [span.finer(_BLOCK) & region for span in spans], out)

@@ -2,13 +2,13 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from tilegraph.io.storage.files import Fetch, InputFile, blamed_on
 from tilegraph.region import Region
 
 _parsing, _recent = threading.Lock(), RecentTiles()
+Slices = tuple[slice, slice]  # rows and columns
+Gap = tuple[int, int, slice, slice]  # of a block, where the file has no tile
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,16 @@ class Place:
     indexed: bool
     companion: Path | None = None
     mark: str = ""  # the fingerprint, which covers any other files that hold its planes
+
+
+class _Overlap(NamedTuple):
+    """Of one tile with what is read."""
+
+    row: int
+    column: int
+    in_tile: Slices
+    in_block: Slices
+    shared: bool  # likely with a region that is read soon, since they come in raster order
 
 
 class Level:
@@ -53,42 +65,46 @@ class Level:
         self._numbers = axes.arrange(numbers)[:, :, 0, 0]  # of each (channel, depth)
         self._token = object()
 
-    def read(
-        self, region: Region, channels: Sequence[int] | None = None, out: np.ndarray | None = None
-    ) -> np.ndarray:
-        """`channels` are stored ones, so give them only if the colour is `channelwise`.
-
-        Give `out` only if the colour is `plain`.
-        """
-        tiles, (_, y0, x0), (_, y1, x1) = self.tiles, region.start, region.stop
+    def read(self, region: Region, channels: Sequence[int] | None = None) -> np.ndarray:
+        """`channels` are stored ones, so give them only if the colour is `channelwise`."""
         numbers = self._numbers if channels is None else self._numbers[list(channels)]
-        block = np.empty((len(numbers), *region.shape), self.colour.stored) if out is None else out
-        rows, columns = _spans(y0, y1, tiles.rows), _spans(x0, x1, tiles.columns)
-        under = np.s_[
-            y0 // tiles.rows : -(-y1 // tiles.rows), x0 // tiles.columns : -(-x1 // tiles.columns)
-        ]
-        missing = []
+        block = np.empty((len(numbers), *region.shape), self.colour.stored)
+        return self._finished(block, self._fill(block, numbers, region, [region]))
+
+    def read_parts(self, region: Region, parts: Sequence[Region], out: np.ndarray) -> None:
+        """As a raster's, for a `plain` colour and parts that have all the region's planes."""
+        self._finished(out, self._fill(out, self._numbers, region, parts))
+
+    def _fill(
+        self, block: np.ndarray, numbers: np.ndarray, region: Region, parts: Sequence[Region]
+    ) -> list[Gap]:
+        """Copy the stored samples of `parts` into a block over `region`; returns what has no tile."""
+        tiles = self.tiles
+        overlaps = [overlap for part in parts for overlap in _overlaps(tiles, part, region)]
+        rows, columns = ([overlap[axis] for overlap in overlaps] for axis in (0, 1))
+        missing: list[Gap] = []
         for plane, targets in self._planes(numbers[:, region.slices[0]]).items():
-            ahead = zip(
-                tiles.offsets[plane][under].flat, tiles.lengths[plane][under].flat, strict=True
-            )
-            with self.files[plane].ranges(ahead) as fetch:
-                for (row, from_y, to_y), (column, from_x, to_x) in product(rows, columns):
-                    if not tiles.lengths[plane, row, column]:
-                        missing += [(c, d, to_y, to_x) for _, c, d in targets]
+            offsets = tiles.offsets[plane, rows, columns].tolist()
+            lengths = tiles.lengths[plane, rows, columns].tolist()
+            copy = _copier(targets, tiles.samples, block)
+            with self.files[plane].ranges(zip(offsets, lengths, strict=True)) as fetch:
+                for overlap, length in zip(overlaps, lengths, strict=True):
+                    if not length:
+                        missing += [(c, d, *overlap.in_block) for _, c, d in targets]
                         continue
-                    # Regions come in raster order, so their neighbours share these.
-                    side = not columns[0][0] + 1 < column < columns[-1][0] - 1
-                    shared = side or row in (rows[0][0], rows[-1][0])
-                    tile = self._tile(fetch, (plane, row, column), keep=shared and tiles.compressed)
-                    _copy_samples(tile[from_y, from_x], targets, block[:, :, to_y, to_x])
-        return self._finished(block, missing)
+                    at = plane, overlap.row, overlap.column
+                    tile = self._tile(fetch, at, keep=overlap.shared and tiles.compressed)
+                    copy(tile[overlap.in_tile], overlap.in_block)
+        return missing
 
     def _tile(self, fetch: Fetch, at: tuple[int, int, int], *, keep: bool) -> np.ndarray:
         tile = _recent.get((self._token, at))
         if tile is None:
-            with self._blame(*at):
+            try:
                 tile = self.tiles.decode(fetch, *at)
+            except Exception:
+                with self._blame(*at):  # only now, since its message takes time to make
+                    raise
             if keep:
                 _recent.put((self._token, at), tile)
         return tile
@@ -135,9 +151,7 @@ class Level:
             planes[plane].append((sample, channel, depth))
         return planes
 
-    def _finished(
-        self, block: np.ndarray, missing: list[tuple[int, int, slice, slice]]
-    ) -> np.ndarray:
+    def _finished(self, block: np.ndarray, missing: list[Gap]) -> np.ndarray:
         for box in missing:
             block[box] = 0
         shown = block if self.colour.plain else self.colour.apply(block)
@@ -156,14 +170,22 @@ class Level:
         )
 
 
-def _copy_samples(tile: np.ndarray, targets: list[tuple[int, int, int]], out: np.ndarray) -> None:
-    """From (y, x, sample) to (channel, depth, y, x), as `Level._planes` lists them."""
+def _copier(
+    targets: list[tuple[int, int, int]], samples: int, block: np.ndarray
+) -> Callable[[np.ndarray, Slices], None]:
+    """Copies (y, x, sample) into rows and columns of `block`, as `Level._planes` lists them."""
     depth = targets[0][2]
-    if targets == [(n, n, depth) for n in range(tile.shape[2])]:
-        out[: len(targets), depth] = tile.transpose(2, 0, 1)
-        return
-    for sample, channel, depth in targets:
-        out[channel, depth] = tile[..., sample]
+    in_order = targets == [(n, n, depth) for n in range(samples)]
+    by_pixel = np.moveaxis(block[:samples, depth], 0, -1)
+
+    def copy(tile: np.ndarray, place: Slices) -> None:
+        if in_order and tile.shape[2] == samples:
+            by_pixel[place] = tile
+            return
+        for sample, channel, depth in targets:
+            block[channel, depth, *place] = tile[..., sample]
+
+    return copy
 
 
 def _files_of(pages: list[Any], parsed_file: InputFile) -> list[InputFile]:
@@ -178,12 +200,27 @@ def _files_of(pages: list[Any], parsed_file: InputFile) -> list[InputFile]:
     return [files[id(page.parent)] if page else parsed_file for page in pages]
 
 
-def _spans(start: int, stop: int, step: int) -> list[tuple[int, slice, slice]]:
-    """For each tile along one axis: its index, the part of it wanted, and where that goes."""
+def _overlaps(tiles: Tiles, part: Region, region: Region) -> Iterator[_Overlap]:
+    """The tiles under a part of a region that is read, in raster order."""
+    rows = _spans(part, region, 1, tiles.rows, near=1)
+    columns = _spans(part, region, 2, tiles.columns, near=2)
+    for (row, from_y, to_y, end), (column, from_x, to_x, side) in product(rows, columns):
+        yield _Overlap(row, column, (from_y, from_x), (to_y, to_x), shared=end or side)
+
+
+def _spans(
+    part: Region, region: Region, axis: int, step: int, near: int
+) -> list[tuple[int, slice, slice, bool]]:
+    """For each tile along one axis: its index, the part of it wanted, where that goes in the region,
+    and whether it is among the `near` first or last of the region's."""
+    start, stop, origin = part.start[axis], part.stop[axis], region.start[axis]
+    inner = range(origin // step + near, (region.stop[axis] - 1) // step + 1 - near)
     spans = []
-    for edge in range(start - start % step, stop, step):
+    for index in range(start // step, -(-stop // step)):
+        edge = index * step
         a, b = max(edge, start), min(edge + step, stop)
-        spans.append((edge // step, slice(a - edge, b - edge), slice(a - start, b - start)))
+        wanted = slice(a - edge, b - edge)
+        spans.append((index, wanted, slice(a - origin, b - origin), index not in inner))
     return spans
 
 
@@ -212,11 +249,11 @@ class TiffRaster(Raster):
         block = level_at(self.place).read(self._stored(region))
         return np.ascontiguousarray(upright(block, self.orientation))
 
-    def read_into(self, region: Region, out: np.ndarray) -> None:
-        if self._as_stored:
-            level_at(self.place).read(region, out=out)
+    def read_parts(self, region: Region, parts: Sequence[Region], out: np.ndarray) -> None:
+        if self._as_stored and region.shape[0] == 1:
+            level_at(self.place).read_parts(region, parts, out)
         else:
-            super().read_into(region, out)
+            super().read_parts(region, parts, out)
 
     def read_channels(self, region: Region, channels: Sequence[int]) -> np.ndarray:
         if not self.channelwise:

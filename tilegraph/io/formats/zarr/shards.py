@@ -6,11 +6,13 @@ which are as fast, do not write through fsspec and add 0.3 s and 1 s of imports 
 """
 
 import itertools
+import math
 import os
-from collections.abc import Iterator, Sequence
+import struct
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import google_crc32c
 import imagecodecs
@@ -21,6 +23,9 @@ from tilegraph.io.storage.paths import is_local
 Box = tuple[slice, ...]
 _ABSENT = 2**64 - 1  # in the index: a chunk of zeros
 _CHECKSUM = 4  # bytes
+_LENGTHS = struct.Struct("<4xI4xI")  # in Blosc's header: of the pixels, and of the whole chunk
+_READ_AT_ONCE = 1 << 20  # bytes of chunks that lie end to end
+_BLOSC_BLOCK = 1 << 18  # bytes; with Blosc's own 32 kB, zstd takes twice as long on labels
 _PROBE_ROWS = 16  # between the rows that are looked at first
 
 
@@ -46,6 +51,32 @@ def is_blank(pixels: np.ndarray) -> bool:
     return not (bits[..., ::_PROBE_ROWS, :].max(initial=0) or bits.max(initial=0))
 
 
+class _Piece(NamedTuple):
+    """A chunk's bytes in its file, and the part of it to copy."""
+
+    offset: int
+    length: int
+    inner: Box
+    outer: Box
+
+
+def _with_bytes(file: IO[bytes], pieces: Iterable[_Piece]) -> Iterator[tuple[_Piece, memoryview]]:
+    """Those that are stored. Neighbours are read together, which in a store is one request."""
+    groups: list[list[_Piece]] = []
+    end = None
+    for piece in pieces:
+        if piece.offset != _ABSENT:
+            if piece.offset != end or end - groups[-1][0].offset > _READ_AT_ONCE:
+                groups.append([])
+            groups[-1].append(piece)
+            end = piece.offset + piece.length
+    for group in groups:
+        start = file.seek(group[0].offset)
+        data = memoryview(file.read(sum(piece.length for piece in group)))
+        for piece in group:
+            yield piece, data[piece.offset - start :][: piece.length]
+
+
 @dataclass(frozen=True)
 class Packing:
     """How a file holds its pixels: `shape` of them, in Blosc-compressed chunks."""
@@ -55,6 +86,7 @@ class Packing:
     dtype: np.dtype  # little-endian
     compressor: str
     indexed: bool  # a shard; otherwise the file is its one chunk
+    shuffled: bool = False  # in writing, like bytes of the pixels are put together first
 
     @property
     def _index_shape(self) -> tuple[int, ...]:
@@ -85,18 +117,19 @@ class Packing:
         chunk = np.empty(self.chunk, self.dtype)
         with path.open("rb", **options) as file:
             index = self._read_index(file)
-            for position, inner, outer in cells(box, self.chunk):
-                offset, length = index[position].tolist()
-                if offset != _ABSENT:
-                    file.seek(offset)
-                    self._decompress(file.read(length), chunk)
-                    out[outer] = chunk[inner]
+            pieces = (
+                _Piece(*index[position].tolist(), inner, outer)
+                for position, inner, outer in cells(box, self.chunk)
+            )
+            for piece, data in _with_bytes(file, pieces):
+                self._decompress(data, chunk)
+                out[piece.outer] = chunk[piece.inner]
 
     def _read_index(self, file: IO[bytes]) -> np.ndarray:
         size = file.seek(0, os.SEEK_END)
         if not self.indexed:
             return np.array([0, size]).reshape(self._index_shape)
-        length = 8 * int(np.prod(self._index_shape)) + _CHECKSUM
+        length = 8 * math.prod(self._index_shape) + _CHECKSUM
         file.seek(max(size - length, 0))
         table = file.read(length)
         table, checksum = table[:-_CHECKSUM], int.from_bytes(table[-_CHECKSUM:], "little")
@@ -106,18 +139,17 @@ class Packing:
 
     def _compress(self, chunk: np.ndarray) -> bytes:
         return imagecodecs.blosc_encode(
-            chunk.data.cast("B"),
+            chunk,  # imagecodecs takes the size of an item from it, whatever `typesize` says
             level=1,
             compressor=self.compressor,
-            typesize=self.dtype.itemsize,
-            shuffle=1,
+            shuffle=int(self.shuffled),
+            blocksize=_BLOSC_BLOCK,
             numthreads=1,
         )
 
-    def _decompress(self, data: bytes, chunk: np.ndarray) -> None:
+    def _decompress(self, data: memoryview, chunk: np.ndarray) -> None:
         # Blosc trusts the lengths in its header, so they are held to what is really there.
-        lengths = np.frombuffer(data[:16], "<u4")[1::2].tolist()
-        if lengths != [chunk.nbytes, len(data)]:
+        if len(data) < _LENGTHS.size or _LENGTHS.unpack_from(data) != (chunk.nbytes, len(data)):
             raise ValueError("a chunk has the wrong length")
         try:
             imagecodecs.blosc_decode(data, numthreads=1, out=chunk.data.cast("B"))

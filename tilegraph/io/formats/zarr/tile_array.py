@@ -56,6 +56,8 @@ class TileArray(Raster):
             # On colour, zstd takes four times as long as lz4 to save a seventh.
             "lz4" if layout == "scratch" or self.channels > 1 else "zstd",
             indexed=layout != "0.4",
+            # It shrinks measured values by a fifth, but makes ids larger, and costs lz4 time.
+            shuffled=layout != "scratch" and (dtype.itemsize == 2 or dtype.kind == "f"),
         )
 
     def read(self, region: Region) -> np.ndarray:
@@ -131,20 +133,22 @@ class TileArray(Raster):
     def _metadata(self) -> dict[str, Any]:
         shape, size = list(self.sizes.values()), self.dtype.itemsize
         blosc = {"cname": self._packing.compressor, "clevel": 1}
+        shuffled = self._packing.shuffled
         if self.layout == "0.4":
             return {
                 "zarr_format": 2,
                 "shape": shape,
                 "chunks": self._chunk,
                 "dtype": self._packing.dtype.str,
-                "compressor": {"id": "blosc", **blosc, "shuffle": 1, "blocksize": 0},
+                "compressor": {"id": "blosc", **blosc, "shuffle": int(shuffled), "blocksize": 0},
                 "fill_value": 0,
                 "order": "C",
                 "filters": None,
                 "dimension_separator": "/",
             }
         little = {"name": "bytes", "configuration": {"endian": "little"}}
-        packing = {**blosc, "shuffle": "shuffle", "typesize": size, "blocksize": 0}
+        shuffle = "shuffle" if shuffled else "noshuffle"
+        packing = {**blosc, "shuffle": shuffle, "typesize": size, "blocksize": 0}
         sharding = {
             "chunk_shape": self._chunk,
             "codecs": [little, {"name": "blosc", "configuration": packing}],
