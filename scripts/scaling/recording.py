@@ -17,12 +17,14 @@ from unittest.mock import patch
 from tilegraph.engine import Engine, Grid, Out, core
 from tilegraph.engine.resume.pool import perform
 from tilegraph.io.image import Image, Meta
+from tilegraph.io.storage.paths import list_files, remove
 from tilegraph.steps.objects.bands import Numberer
 from tilegraph.steps.scoring import lattice
 from tilegraph.workflow import run as running
 from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.options import Options
 from tilegraph.workflow.output.destination import Destination
+from tilegraph.workflow.output.layouts import WORK
 from tilegraph.workflow.output.publish import Publisher
 from tilegraph.workflow.recipe import load_recipe
 
@@ -56,6 +58,7 @@ class Pass:
 class Recording:
     side: int
     passes: dict[str, Pass]  # in order; the last, "end", has only the driver's work before it
+    seconds_to_delete: float = 1e-4  # one intermediate file
 
 
 def record(command: str, slide: Path, side: int, tiles_for: int) -> Recording:
@@ -67,7 +70,11 @@ def record(command: str, slide: Path, side: int, tiles_for: int) -> Recording:
         for _ in range(1 + _RESUMES):
             with suppress(_UnpublishedError):
                 run(slide, Path(folder, name))
-    return Recording(side, recorder.passes)
+        intermediates = Path(folder, name, WORK, "tiles")
+        files = len(list_files(intermediates))
+        started = time.perf_counter()
+        remove(intermediates)
+        return Recording(side, recorder.passes, (time.perf_counter() - started) / max(files, 1))
 
 
 class _UnpublishedError(Exception):

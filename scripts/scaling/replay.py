@@ -20,8 +20,9 @@ from recording import Done, Pass, Recording, level_grid
 
 from tilegraph.engine import Engine, Grid, Out
 from tilegraph.engine.cluster.dask_pool import DaskPool
+from tilegraph.engine.resume.clearing import CLEARING
 from tilegraph.engine.resume.ledger import Entry
-from tilegraph.engine.resume.packing import pack
+from tilegraph.engine.resume.packing import pack, pack_quickly
 from tilegraph.engine.resume.runner import Runner
 from tilegraph.io.image import Image, Meta
 from tilegraph.io.storage.receipts import Receipt
@@ -111,7 +112,7 @@ def load_model(file: Path, side: int) -> None:
 
 @dataclass
 class Sleeper:
-    """Stands in for a pass's job. It leaves an empty file for each that the real tasks wrote."""
+    """Stands in for a pass's job. It gives a receipt for each file that the real tasks wrote."""
 
     file: Path  # of the recordings
     side: int
@@ -125,8 +126,8 @@ class Sleeper:
         like = samples[index % len(samples)]
         sleeping.sleep(self.name, like.seconds * areas[index % len(areas)])
         row, column = divmod(index, columns)
-        files = [f"{folder}/c/{row}/{column}" for folder in folders[: like.files]]
-        return Entry(task, list(map(_touch, files)), like.note)
+        files = [Receipt(f"{folder}/c/{row}/{column}", 0, 0) for folder in folders[: like.files]]
+        return Entry(task, files, like.note)
 
     @cached_property
     def _levels(self) -> list[tuple[list[Done], int, list[int], list[str]]]:
@@ -151,22 +152,34 @@ def _areas(grid: Grid) -> tuple[int, list[int]]:
     return len(widths), [height * width for height in heights for width in widths]
 
 
-def _touch(file: str) -> Receipt:
+@dataclass(frozen=True)
+class Deleter:
+    """Stands in for the job that deletes a folder of intermediates."""
+
+    seconds: float
+
+    def __call__(self, task: int, folder: str) -> Entry:
+        sleeping.sleep(CLEARING, self.seconds)
+        return Entry(task, [], pack_quickly(None))
+
+
+def _touch(file: str) -> None:
     try:
         os.close(os.open(file, os.O_CREAT))
     except FileNotFoundError:
         os.makedirs(os.path.dirname(file))
-        return _touch(file)
-    return Receipt(file, 0, 0)
+        _touch(file)
 
 
 class SleepingPool(DaskPool):
     file: Path
     side: int
+    seconds_to_delete: float  # a folder of intermediates
 
     def run(self, name: str, job: Any, tasks: Any, count: int, scratch: Any, at_once: Any) -> Any:
         sleeper = Sleeper(self.file, self.side, name, job, scratch)
-        return super().run(name, sleeper, tasks, count, scratch, at_once)
+        job = Deleter(self.seconds_to_delete) if name == CLEARING else sleeper
+        return super().run(name, job, tasks, count, scratch, at_once)
 
 
 @dataclass(frozen=True)
@@ -176,6 +189,8 @@ class Replay(Run):
     model: Model | None = None
     spans: dict[str, tuple[float, float]] = field(default_factory=dict)
     """For each pass, the seconds that the driver worked alone before it, and that it then took."""
+    pauses: list[float] = field(default_factory=list)
+    """Seconds in which the simulation stood still."""
 
     def _run_steps(self, runner: Runner, source: Any, publisher: Publisher, findings: Any) -> None:
         busy_until = 0.0  # a thread of the driver, which copies files and leaves the GIL free
@@ -189,6 +204,21 @@ class Replay(Run):
             if recorded.levels:
                 self._play(Engine(runner), name, recorded, publisher)
             self.spans[name] = started - began, time.perf_counter() - started
+        self._leave_files(runner)
+
+    def _leave_files(self, runner: Runner) -> None:
+        """Make an empty file for each of the output's, with the clock stopped.
+
+        The tasks' sleeps have paid for writing them, and one process cannot write for a thousand.
+        """
+        began = time.perf_counter()
+        for file in runner.output_receipts:
+            _touch(file)
+        os.sync()
+        (runner.work / "tiles").mkdir(exist_ok=True)
+        fullest = max(runner.intermediate_folders.values(), default=0)
+        runner.pool.seconds_to_delete = fullest * self.model.large.seconds_to_delete
+        self.pauses.append(time.perf_counter() - began)
 
     def _play(self, engine: Engine, name: str, recorded: Pass, publisher: Publisher) -> None:
         count = self.model.count(name)

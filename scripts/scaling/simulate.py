@@ -19,6 +19,7 @@ from recording import COMMANDS, OPTIONS, record
 from replay import Model, Replay, SleepingPool, load_model
 from threadpoolctl import threadpool_limits
 
+from tilegraph.engine.resume.clearing import CLEARING
 from tilegraph.workflow.compute import Compute
 from tilegraph.workflow.recipe import load_recipe
 
@@ -54,11 +55,12 @@ def simulate(
         before = list(map(cpu_seconds, processes))
         started = time.perf_counter()
         result = run(mosaic(arguments.slide, arguments.folder, _WARM_UP), Path(folder, name))
-        seconds = time.perf_counter() - started
+        seconds = time.perf_counter() - started - sum(run.pauses)
         used = [
             cpu_seconds(process) - then for process, then in zip(processes, before, strict=True)
         ]
     slept = cluster.client.submit(sleeping.take_slept, pure=False).result()
+    slept.pop(CLEARING, None)  # it makes no part of the output
     in_passes = sum(span for _, span in run.spans.values())
     row(
         f"`{command}`",

@@ -21,9 +21,8 @@ from tilegraph.engine.resume.packing import unpack
 from tilegraph.engine.resume.pool import Job
 from tilegraph.engine.resume.storage import Stored
 from tilegraph.io.image.views import Halved
-from tilegraph.io.storage.receipts import Receipt
 
-Finished = tuple[int, Sequence[bool], Sequence[Receipt]]
+Finished = tuple[int, Sequence[bool], Sequence[str]]
 """A tile's index in its level, whether each output stored it, and the files that hold it."""
 
 
@@ -41,10 +40,10 @@ class Levels:
         return level, task - self.starts[level]
 
     def note(self, level: int, tile: Finished) -> None:
-        index, written, receipts = tile
+        index, written, files = tile
         for array, stored in zip(self.arrays[level], written, strict=True):
             if array and stored:
-                array.note(index, receipts)
+                array.note(index, files)
 
     def __call__(self, task: int, given: Any) -> tuple[list[bool], Any]:
         level, index = self.locate(task)
@@ -113,7 +112,7 @@ class Cascade:
         """Take in a task that is done, in this run or an earlier one. Returns its summary."""
         written, summary = unpack(entry.note)
         level, index = self.job.locate(entry.task)
-        tile = index, written, entry.receipts
+        tile = index, written, [receipt.file for receipt in entry.receipts]
         self.job.note(level, tile)
         if level + 1 < len(self._counts):
             above = self._task_above(level, index)

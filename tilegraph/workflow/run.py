@@ -115,6 +115,8 @@ class Run:
         destination.finish(
             results, findings.timings, receipts, publisher.describe_images, runner.flushed_outputs
         )
+        runner.clear_intermediates()
+        destination.tidy()
         return Result(layout, summary | {"timings": findings.timings}, asdict(runner.counts))
 
     def _run_steps(
@@ -200,6 +202,7 @@ class Run:
             destination.abandon()
             raise
         destination.finish({"summary": summary, "tiles": 1}, timings={}, receipts={})
+        destination.tidy()
         return Result(destination.layout, summary, asdict(TileCounts(computed=1)))
 
 

@@ -24,6 +24,7 @@ from tilegraph.engine.resume.pool import Job, Task, perform
 from tilegraph.errors import TilegraphError
 from tilegraph.io.storage.flushing import flush_all
 from tilegraph.io.storage.paths import write_whole
+from tilegraph.io.storage.receipts import Receipt
 
 _INLINE_BYTES = 64 << 10  # a larger job reaches workers through storage, not the scheduler
 _JOBS_KEPT = 16  # unpickled, in each worker process
@@ -79,8 +80,8 @@ class Batch:
     flush_below: Path | None  # if the worker is to flush its files: the folder that holds them all
 
 
-def perform_batch(batch: Batch) -> tuple[list[Entry], float]:
-    """The tiles' entries, and the sum of the seconds that they took."""
+def perform_batch(batch: Batch) -> bytes:
+    """The outcome, for `open_outcome`."""
     worker = get_worker()
     tasks: list[Task] = pickle.loads(batch.tasks)
     attempt = partial(_perform_timed, worker, batch.parcel.open())
@@ -93,8 +94,19 @@ def perform_batch(batch: Batch) -> tuple[list[Entry], float]:
     if batch.flush_below:
         files = (receipt.file for entry in entries for receipt in entry.receipts)
         flush_all(files, top=batch.flush_below)
-        entries = [entry._replace(flushed=True) for entry in entries]
-    return entries, sum(seconds for _, seconds in results)
+    # Plain tuples unpickle several times as quickly as named ones, and the driver gets them all.
+    rows = [(task, list(map(tuple, receipts)), note) for task, receipts, note, _ in entries]
+    return pickle.dumps((rows, bool(batch.flush_below), sum(seconds for _, seconds in results)))
+
+
+def open_outcome(outcome: bytes) -> tuple[list[Entry], float]:
+    """The entries of a batch's tiles, and the sum of the seconds that they took."""
+    rows, flushed, seconds = pickle.loads(outcome)
+    entries = [
+        Entry(task, list(map(Receipt._make, receipts)), note, flushed)
+        for task, receipts, note in rows
+    ]
+    return entries, seconds
 
 
 def _perform_timed(worker: Worker, job: Job, task: Task) -> tuple[Entry, float]:

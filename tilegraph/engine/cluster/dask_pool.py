@@ -11,7 +11,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker, as_completed
 from distributed.client import ClosedClientError
 
-from tilegraph.engine.cluster.batches import Parcel
+from tilegraph.engine.cluster.batches import Parcel, open_outcome
 from tilegraph.engine.cluster.flight import AT_A_TIME, Flight
 from tilegraph.engine.cluster.pacing import USUAL_COST, Pace
 from tilegraph.engine.resume.ledger import Entry
@@ -158,7 +158,7 @@ class DaskPool:
                 for future, outcome in self._some(finished):
                     flight.land(future)
                     if future.status == "finished":
-                        entries, seconds = outcome
+                        entries, seconds = open_outcome(outcome)
                         pace.timed(len(entries), seconds)
                         yield from entries
                     else:  # those in flight may finish, so that their work is kept for the resume

@@ -13,12 +13,11 @@ _TASK_SECONDS = 0.2, 30.0  # at least, and at most: a lost task's tiles are all 
 _MOST_TILES = 512  # in one task, for each of its threads
 _UNKNOWN_SECONDS = 1.0  # what a tile is taken to last, until one has been timed
 _SHARES = 4  # a task takes this part of an even share of what is left
-_IN_LINE = 2  # tasks, of which the last waits for the others on its worker
 _GROWTH = 4  # the first tasks to end are the quickest, so sizes grow by steps
 _FEW_TILES = 8  # for each thread: so many may share a task even if other workers then have none
 _MEMORY = 0.9  # the weight that earlier tasks keep when one more has been timed
-_QUICK_SECONDS = 0.25  # if no task has ended by then, the tiles are not quick ones
-_FIRST_TASKS = 64  # sent at once, when a pass begins
+_QUICK_SECONDS = 0.1  # if no task has ended by then, the tiles are not quick ones
+_FIRST_TASKS = 16  # sent at once, when a pass begins
 
 
 class Pace:
@@ -45,10 +44,11 @@ class Pace:
         seconds = (self._seconds / self._tiles if self._tiles else _UNKNOWN_SECONDS) / threads
         places = cores / threads
         long_enough = min(max(places * self._cost / _LOAD, _TASK_SECONDS[0]), _TASK_SECONDS[1])
-        # Tasks shrink towards the end, so that the cores finish together. But n tasks take
-        # n * cost to hand out, and each runs for left * seconds / n: the whole has a least.
-        share = left / (_SHARES * places)
-        worth_a_task = math.sqrt(left * self._cost / seconds / _IN_LINE)
+        share = left / (_SHARES * places)  # tasks shrink, so that the cores finish together
+        # But n tasks take n * cost to hand out and to take in, while each runs for work / n. So the
+        # pass is shortest at one size, and tasks that end before each place has one gain nothing.
+        work = self._count * seconds
+        worth_a_task = min(math.sqrt(work * self._cost / 2), places * self._cost) / seconds
         most = min(max(2 * self._count / cores, _FEW_TILES), _MOST_TILES) * threads
         size = min(max(share, worth_a_task), long_enough / seconds, most)
         if self._largest:

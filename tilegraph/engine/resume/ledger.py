@@ -45,9 +45,8 @@ class Ledger:
         self._pending: list[Entry] = []
         self._pending_bytes = 0
         self._ways: dict[str, str] = {}  # to each folder of tiles, from this one
-        self._page_seconds = 0.0  # what the last page took to store
         self._opened = time.monotonic()
-        self._last_page = self._opened
+        self._page_due = self._opened
         self._names = {file.name for file in folder.iterdir()} if folder.exists() else set()
         self._pages = sorted(name for name in self._names if name[0].isdigit() and "." not in name)
         self._next = int(self._pages[-1].partition("-")[0]) + 1 if self._pages else 0
@@ -67,10 +66,7 @@ class Ledger:
     def add(self, entry: Entry) -> None:
         self._pending.append(entry)
         self._pending_bytes += len(entry.note)
-        now = time.monotonic()
-        wait = max((now - self._opened) * _SHARE_AT_RISK, self._page_seconds / _SHARE_OF_TIME)
-        wait = min(wait, _LONGEST_WAIT)
-        if now - self._last_page >= wait or self._pending_bytes > _MOST_BYTES:
+        if time.monotonic() >= self._page_due or self._pending_bytes > _MOST_BYTES:
             self.write_page()
 
     def write_page(self) -> None:
@@ -80,7 +76,9 @@ class Ledger:
             content = pack_quickly([self._as_stored(entry) for entry in self._pending])
             started = time.monotonic()
             self._store(page, content)
-            self._page_seconds = time.monotonic() - started
+            now = time.monotonic()
+            wait = max((now - self._opened) * _SHARE_AT_RISK, (now - started) / _SHARE_OF_TIME)
+            self._page_due = now + min(wait, _LONGEST_WAIT)
             self._next += 1
             if self._flusher:
                 unflushed = (entry for entry in self._pending if not entry.flushed)
@@ -88,7 +86,6 @@ class Ledger:
                 self._flusher.add(page, (receipt.file for receipt in receipts))
         self._pending = []
         self._pending_bytes = 0
-        self._last_page = time.monotonic()
 
     def finish(self) -> None:
         """End a pass. A long one is flushed now, since what it read may be cleared away next."""
@@ -107,7 +104,7 @@ class Ledger:
         return True
 
     def _as_stored(self, entry: Entry) -> list[Any]:
-        receipts = [[self._relative(file), *rest] for file, *rest in entry.receipts]
+        receipts = [[self._relative(file), size, crc] for file, size, crc in entry.receipts]
         return [entry.task, receipts, entry.note]
 
     def _path(self, file: str) -> Path:

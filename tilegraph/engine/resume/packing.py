@@ -15,6 +15,8 @@ from tilegraph.region import Region
 
 _ARRAY, _TUPLE, _REGION, _LARGE = range(4)
 _QUICK = b"B1"  # the start of the quick form, with its version; no zlib stream starts so
+_PLAIN = b"P1"  # the same for the quick form of a short value, which is not compressed
+_MOST_PLAIN_BYTES = 1024  # below this, Blosc takes longer to start than the bytes take to send
 _CHECKSUM_BYTES = 4
 _WORD = np.dtype(np.uint32)
 _MOST_QUICK_BYTES = 1 << 30  # Blosc takes under 2 GiB
@@ -28,6 +30,8 @@ def pack(value: Any) -> bytes:
 def pack_quickly(value: Any) -> bytes:
     """For intermediates: several times as quick as `pack`, both ways."""
     encoded = _encode(value)
+    if len(encoded) <= _MOST_PLAIN_BYTES:
+        return b"".join([_PLAIN, _checksum(encoded), encoded])
     if len(encoded) > _MOST_QUICK_BYTES:
         return pack(value)
     # Most of it is arrays of small integers, which shrink by half once their bytes are shuffled.
@@ -37,20 +41,27 @@ def pack_quickly(value: Any) -> bytes:
 
 
 def unpack(data: bytes) -> Any:
-    """Of either form. Raises ValueError if `data` is cut short or altered."""
+    """Of any form. Raises ValueError if `data` is cut short or altered."""
+    if data.startswith(_PLAIN):
+        return _decode(_checked(data))
     if data.startswith(_QUICK):
-        start = len(_QUICK) + _CHECKSUM_BYTES
-        compressed = data[start:]
-        if not compressed or data[len(_QUICK) : start] != _checksum(compressed):
-            raise ValueError("it fails its checksum")
         try:
-            return _decode(imagecodecs.blosc_decode(compressed, numthreads=1))
+            return _decode(imagecodecs.blosc_decode(_checked(data), numthreads=1))
         except msgpack.ExtraData as padded:  # to whole words
             return padded.unpacked
     try:
         return _decode(zlib.decompress(data))
     except zlib.error as error:
         raise ValueError(str(error)) from error
+
+
+def _checked(data: bytes) -> bytes:
+    """What follows the checksum of a quick form."""
+    start = len(_QUICK) + _CHECKSUM_BYTES
+    content = data[start:]
+    if not content or data[len(_QUICK) : start] != _checksum(content):
+        raise ValueError("it fails its checksum")
+    return content
 
 
 def _checksum(data: bytes) -> bytes:

@@ -1,5 +1,7 @@
 """One pass over numbered tasks: reuse what the ledger holds, run the rest, and record them."""
 
+import os
+from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tilegraph.engine.progress import Progress, TileCounts, Watcher
+from tilegraph.engine.resume.clearing import clear_intermediates
 from tilegraph.engine.resume.flusher import Flusher
 from tilegraph.engine.resume.lease import Lease
 from tilegraph.engine.resume.ledger import Entry, Ledger
@@ -36,6 +39,8 @@ class Runner:
     """By path, the files that tasks wrote, in this run or an earlier one, but for intermediates."""
     flushed_outputs: set[str] = field(init=False, default_factory=set)
     """Those of them that are known to be on the disk."""
+    intermediate_folders: Counter[str] = field(init=False, default_factory=Counter)
+    """How many of the other files lie in each folder."""
 
     def __post_init__(self) -> None:
         self._flusher = Flusher(self.work) if self.work and is_local(self.work) else None
@@ -50,6 +55,11 @@ class Runner:
         finally:
             if self.lease:
                 self.lease.revoke()
+
+    def clear_intermediates(self) -> None:
+        """Once the output is in place: let the workers delete most of what they wrote beside it."""
+        if self.work:
+            clear_intermediates(self.pool, self.work / "tiles", self.intermediate_folders)
 
     @contextmanager
     def dropping_damage(self) -> Iterator[None]:
@@ -88,7 +98,9 @@ class Runner:
         with self.dropping_damage():
             for entry in self._entries(name, job, wanted, given, order):
                 for receipt in entry.receipts:
-                    if not receipt.file.startswith(intermediates):
+                    if receipt.file.startswith(intermediates):
+                        self.intermediate_folders[receipt.file.rpartition(os.sep)[0]] += 1
+                    else:
                         self.output_receipts[receipt.file] = receipt
                         if entry.flushed:
                             self.flushed_outputs.add(receipt.file)
@@ -123,7 +135,8 @@ class Runner:
                 if ledger:
                     ledger.add(entry)
                 self.counts.computed += 1
-                self.report(Progress(name, done, total, reused))
+                if self.watcher:
+                    self.watcher(Progress(name, done, total, reused))
                 yield entry
         except BaseException:
             with suppress(OSError, TilegraphError):  # neither must hide why the pass ended

@@ -89,11 +89,12 @@ class Stored(Raster):
         self.array.write(region, block, self._lease.write if self._lease else write_whole)
         return True
 
-    def note(self, index: int, receipts: Iterable[Receipt]) -> None:
+    def note(self, index: int, files: Iterable[str]) -> None:
         """Note that a tile has been stored, in some of these files."""
         assert self.filled is not None
         self.filled.flat[index] = True
-        self.expect(receipts)
+        if isinstance(self.array, TileArray):
+            self.array.expect(files)
 
     def expect(self, receipts: Iterable[Receipt]) -> None:
         """Note which files a task wrote: if one is missing later, it is lost, and not blank."""

@@ -173,10 +173,11 @@ class Destination:
         record = self.provenance | {"files": names} | results | new.add_single_files(names)
         if describe_images:
             describe_images(record)
-        for name in names:
-            if self.layout.entry(name) not in new.files:
-                in_place = self._places[name] != self.staged(name)
-                new.add_folder(self.layout.entry(name), found[name] if in_place else ())
+        in_place = (name for name in names if self._places[name] != self.staged(name))
+        listed = {self.layout.entry(name): found[name] for name in in_place}
+        for entry in map(self.layout.entry, names):
+            if entry not in new.files:
+                new.add_folder(entry, listed.get(entry, ()))
         record_files = self.layout.stage_record(record, timings)
         exchange = Exchange(
             self.layout.path.name,
@@ -185,7 +186,10 @@ class Destination:
             self._seals(record_files),
             self._overwrite,
         )
-        install(self.layout, exchange, flushed)
+        install(self.layout, exchange, flushed, listed)
+
+    def tidy(self) -> None:
+        """After `finish`: remove the work folder's contents."""
         self._work.tidy()
 
     def refused(self) -> None:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from tilegraph.io.storage.flushing import flush_all
 from tilegraph.io.storage.paths import (
+    PARTIAL,
     is_draft,
     is_local,
     list_files,
@@ -22,7 +23,7 @@ from tilegraph.io.storage.paths import (
     paths_below,
     write_whole,
 )
-from tilegraph.workflow.output.inventory import Inventory, part_of
+from tilegraph.workflow.output.inventory import Inventory, Listed, part_of
 from tilegraph.workflow.output.layouts import Layout, read_json
 from tilegraph.workflow.output.ownership import Ownership
 from tilegraph.workflow.output.unmarked import ZARR_METADATA
@@ -51,12 +52,14 @@ class _Moves(NamedTuple):
     obsolete: list[str]
 
 
-def install(layout: Layout, exchange: Exchange, flushed: Container[str] = ()) -> None:
+def install(
+    layout: Layout, exchange: Exchange, flushed: Container[str] = (), listed: Listed | None = None
+) -> None:
     """Raises InputError, with nothing changed, if that would lose a file of the user's.
 
     `flushed` has the paths of the files that are known to be on the disk.
     """
-    moves = _plan(layout, exchange)
+    moves = _plan(layout, exchange, listed)
     if is_local(layout.path):
         in_place = (file for file in exchange.new if file not in moves.arriving)
         files = [*paths_below(layout.staging, moves.arriving), *paths_below(layout.base, in_place)]
@@ -97,7 +100,8 @@ def _exchange(layout: Layout, exchange: Exchange, moves: _Moves) -> None:
         stages[_stage(file, exchange)].append(file)
     old_seals = [f for f in (*obsolete, *arriving) if f in found and _stage(f, exchange) > 0]
     new_parts = set(map(part_of, exchange.new))
-    drafts = [f for f in found if is_draft(f.rpartition("/")[2]) and part_of(f) in new_parts]
+    drafts = [f for f in found if f.endswith(PARTIAL) and is_draft(f.rpartition("/")[2])]
+    drafts = [file for file in drafts if part_of(file) in new_parts]
     for files in (sorted(old_seals, key=lambda f: -_stage(f, exchange)), [*obsolete, *drafts]):
         delete_files(base, files)
         _flush(layout, ((base / file).parent for file in files))
@@ -113,9 +117,9 @@ def _stage(file: str, exchange: Exchange) -> int:
     return int(file.partition("/")[2] in ZARR_METADATA)
 
 
-def _plan(layout: Layout, exchange: Exchange) -> _Moves:
+def _plan(layout: Layout, exchange: Exchange, listed: Listed | None = None) -> _Moves:
     ownership = Ownership(layout.base, exchange.old, overwrite=exchange.overwrite)
-    found = ownership.present(exchange.new)
+    found = ownership.present(exchange.new, listed)
     arriving = set(list_files(layout.staging)) & set(exchange.new)
     return _Moves(found, arriving, ownership.clear_for(exchange.new, arriving, found))
 

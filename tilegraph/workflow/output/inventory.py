@@ -27,6 +27,8 @@ from tilegraph.workflow.output.layouts import (
 
 FORMAT = 1
 Inventory = dict[str, str]
+Listed = Mapping[str, Mapping[str, int]]
+"""What `list_files` has just found in some entries of `layout.base`, which need no second look."""
 
 
 def part_of(file: str) -> str:
@@ -34,11 +36,12 @@ def part_of(file: str) -> str:
     return file.partition("/")[0]
 
 
-def files_at(base: Path, entries: Iterable[str]) -> dict[str, int]:
+def files_at(base: Path, entries: Iterable[str], listed: Listed | None = None) -> dict[str, int]:
     """The length of each file that is in these entries of `base` now, whoever wrote it."""
     found = {}
     for entry in entries:
-        for inner, size in list_files(base / entry, skip=WORK).items():
+        sizes = listed[entry] if listed and entry in listed else list_files(base / entry, skip=WORK)
+        for inner, size in sizes.items():
             found[f"{entry}/{inner}" if inner else entry] = size
     return found
 

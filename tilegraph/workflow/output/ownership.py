@@ -17,7 +17,7 @@ from pathlib import Path
 from tilegraph.errors import InputError, UnverifiedError
 from tilegraph.io.storage.paths import is_local
 from tilegraph.workflow.output import marks, unmarked
-from tilegraph.workflow.output.inventory import Inventory, files_at, part_of
+from tilegraph.workflow.output.inventory import Inventory, Listed, files_at, part_of
 
 _RECORD_START = b'{"format":'
 _NAMED = 5  # files in one message
@@ -38,9 +38,9 @@ class Ownership:
         self._refuse_foreign(found, [f for f in found if f in entries or _joins_an_image(f)])
         self._refuse_edited(found, found)
 
-    def present(self, new: Inventory) -> dict[str, int]:
+    def present(self, new: Inventory, listed: Listed | None = None) -> dict[str, int]:
         """The length of each file that lies in the parts of the old output or of the `new`."""
-        return files_at(self._base, {*map(part_of, new), *map(part_of, self._written)})
+        return files_at(self._base, {*map(part_of, new), *map(part_of, self._written)}, listed)
 
     def clear_for(
         self, new: Inventory, arriving: Collection[str], found: Mapping[str, int]

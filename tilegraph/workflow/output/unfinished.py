@@ -4,6 +4,7 @@ state.json      what is being made, and the tiles that each step began with
 hold/           the lock
 lease/          the drafts of the run that may write
 done/, tiles/   the engine's ledgers and intermediates
+spent-*/        the intermediates of a finished output, while workers delete them
 staged/         files that wait until the whole output is ready
 in-place/       an empty file for each image whose tiles go straight to their final place
 install.json    the journal, once the output is being put in place

@@ -94,8 +94,10 @@ class TileArray(Raster):
 
     def expect(self, files: Iterable[str]) -> None:
         """Make it an error to find one of `files` missing. Those of other arrays are ignored."""
-        keys = ((file, self._key(file)) for file in files)
-        self._expected.update(key for file, key in keys if key != file)
+        root = str(self.path)
+        for file in files:
+            if file.startswith(root):
+                self._expected.add(file[len(root) :])
 
     def discard(self, region: Region) -> None:
         for file, _, _ in self._files(region):

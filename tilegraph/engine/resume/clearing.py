@@ -1,0 +1,38 @@
+"""Deleting a finished run's intermediates on the workers, when one driver would take long over it.
+
+A worker that comes back late must not delete the files of a later run. So the driver first moves
+the intermediates to a name that no run will use again, and tasks know only that name.
+"""
+
+import os
+import shutil
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from tilegraph.engine.resume.pool import Pool
+from tilegraph.errors import TilegraphError
+from tilegraph.io.storage.paths import is_local
+
+CLEARING = "clearing"  # the name of the pass
+_MANY_FILES = 5000  # one thread deletes so many in about the time that a pass takes
+
+
+def clear_intermediates(pool: Pool, root: Path, folders: Mapping[str, int]) -> None:
+    """Delete these `folders` below `root`, each given with its number of files, if they are many.
+
+    The caller deletes whatever is left beside `root`, so a failure here loses only time.
+    """
+    if sum(folders.values()) < _MANY_FILES or not is_local(root):  # a store deletes in bulk
+        return
+    spent = root.with_name(f"spent-{uuid.uuid4().hex}")
+    moved = (f"{spent}{folder.removeprefix(os.fspath(root))}" for folder in folders)
+    with suppress(OSError, TilegraphError):
+        root.rename(spent)
+        for _ in pool.run(CLEARING, _delete, enumerate(moved), len(folders), None, None):
+            pass
+
+
+def _delete(number: int, folder: str) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
