@@ -22,7 +22,7 @@ from tilegraph.engine.cluster import batches
 
 slept = Counter[str]()  # seconds by pass, over all the workers of this process
 _clock = SimpleNamespace(ahead=0.0)  # of the real one, by all that has been slept
-_task = SimpleNamespace(sleeps=[], wide=False)  # the one that is being run
+_task = SimpleNamespace(sleeps=[], events=[], wide=False)  # the one that is being run
 
 
 def sleep(name: str, seconds: float) -> None:
@@ -40,7 +40,8 @@ def take_slept() -> dict[str, float]:
 def sleep_in_this_process() -> None:
     """Let the engine's tasks be timed by what they sleep, and let each job make its own entries."""
     batches.time = SimpleNamespace(perf_counter=lambda: time.perf_counter() + _clock.ahead)
-    batches.get_worker = lambda: SimpleNamespace(status=Status.running)
+    worker = SimpleNamespace(status=Status.running, log_event=lambda *e: _task.events.append(e))
+    batches.get_worker = lambda: worker
     batches.perform = lambda job, task: job(*task)
     batches.flush_all = lambda files, top: None
     batches._threads_of = _no_threads
@@ -81,7 +82,7 @@ class SleepingWorker(Worker):
             key = next(iter(self._queued))
             run_id, task = self._queued.pop(key)
             began = time.time()
-            _task.sleeps, _task.wide = [], False
+            _task.sleeps, _task.events, _task.wide = [], [], False
             try:
                 self._results[key] = task({})
             except Exception as error:
@@ -90,7 +91,7 @@ class SleepingWorker(Worker):
             self._idle -= 1
             end = self._spread(began) if _task.wide else began + sum(_task.sleeps)
             left = end - time.time()
-            asyncio.get_running_loop().call_later(left, self._end, key, run_id, began)
+            asyncio.get_running_loop().call_later(left, self._end, key, run_id, began, _task.events)
 
     def _spread(self, now: float) -> float:
         """Give each tile to the thread that is free first; returns when the last will end."""
@@ -101,7 +102,9 @@ class SleepingWorker(Worker):
             last = max(last, end)
         return last
 
-    def _end(self, key: str, run_id: int, began: float) -> None:
+    def _end(self, key: str, run_id: int, began: float, events: list[Any]) -> None:
+        for event in events:
+            self.log_event(*event)
         span = {"action": "compute", "start": began, "stop": time.time()}
         about = {"nbytes": 100, "type": pickle.dumps(tuple), "typename": "tuple", "metadata": {}}
         self._tell("task-finished", key=key, run_id=run_id, startstops=[span], thread=0, **about)

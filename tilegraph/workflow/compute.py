@@ -5,7 +5,7 @@ from __future__ import annotations
 import shutil
 import threading
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -153,7 +153,7 @@ class Compute(ExitStack):
                 raise InputError(f"{self._options.cluster}: this machine has no `{submit}`")
             return self.enter_context(job_pool(self._profile, self.cores // self._profile.cores))
         if self._remote:
-            return DaskPool(self._joined(), self.cores)
+            return self.enter_context(closing(DaskPool(self._joined(), self.cores)))
         return DaskPool(self.enter_context(embedded_client(self.cores, self.processes)), self.cores)
 
     @cached_property

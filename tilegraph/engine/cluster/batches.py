@@ -18,6 +18,7 @@ from distributed import Worker, get_worker
 from distributed.core import Status
 
 from tilegraph._version import __version__
+from tilegraph.engine.cluster.inbox import post
 from tilegraph.engine.resume.lease import checking_writes
 from tilegraph.engine.resume.ledger import Entry
 from tilegraph.engine.resume.pool import Job, Task, perform
@@ -74,10 +75,12 @@ class Parcel:
 class Batch:
     """One opaque argument, since dask would search a list for things to compute."""
 
+    key: str  # of the dask task
     parcel: Parcel
     tasks: bytes  # pickled, so that the scheduler passes them on unopened
     wide: bool  # its tiles spread over all the threads of the worker
     flush_below: Path | None  # if the worker is to flush its files: the folder that holds them all
+    topic: str | None  # to which the outcome is posted
 
 
 def perform_batch(batch: Batch) -> bytes:
@@ -96,7 +99,10 @@ def perform_batch(batch: Batch) -> bytes:
         flush_all(files, top=batch.flush_below)
     # Plain tuples unpickle several times as quickly as named ones, and the driver gets them all.
     rows = [(task, list(map(tuple, receipts)), note) for task, receipts, note, _ in entries]
-    return pickle.dumps((rows, bool(batch.flush_below), sum(seconds for _, seconds in results)))
+    outcome = pickle.dumps((rows, bool(batch.flush_below), sum(seconds for _, seconds in results)))
+    if batch.topic:
+        post(worker, batch.topic, batch.key, outcome)
+    return outcome
 
 
 def open_outcome(outcome: bytes) -> tuple[list[Entry], float]:

@@ -2,17 +2,22 @@
 
 import logging
 import math
+import pickle
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
+from queue import Empty
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 
-from tilegraph.engine.cluster.batches import Parcel, open_outcome
+from tilegraph.engine.cluster.batches import Batch, Parcel, open_outcome, perform_batch
 from tilegraph.engine.cluster.flight import AT_A_TIME, Flight
+from tilegraph.engine.cluster.inbox import Inbox, Posted
 from tilegraph.engine.cluster.pacing import USUAL_COST, Pace
 from tilegraph.engine.resume.ledger import Entry
 from tilegraph.engine.resume.pool import Job, Task
@@ -43,7 +48,13 @@ class DaskPool:
         self.failure: str | None = None  # why no worker will come, once that is known
         self.dask_tasks = 0
         self._cost = None if cores >= _MANY_CORES else USUAL_COST
+        self._posted = Posted(client) if cores >= _MANY_CORES else None
         self._last_threads: tuple[float, dict[str, int]] = -math.inf, {}
+
+    def close(self) -> None:
+        """For a cluster that goes on without the pool. The client stays open."""
+        if self._posted:
+            self._posted.close()
 
     def call(self, name: str, function: Callable[[], Any]) -> Any:
         """Run one function on any worker, waiting for one if need be."""
@@ -70,19 +81,22 @@ class DaskPool:
 
     def _time_empty_tasks(self, count: int, workers: list[str]) -> float:
         started = time.perf_counter()
-        finished = self._watching(
-            self.client.map(
-                abs, range(count), pure=False, workers=workers, allow_other_workers=True
-            )
-        )
+        topic = self._posted.topic if self._posted else None
+        keys = [f"probe-{uuid.uuid4().hex}" for _ in range(count)]
+        empty = Parcel.of(max, None), pickle.dumps([])
+        batches = [Batch(key, *empty, wide=False, flush_below=None, topic=topic) for key in keys]
+        placing = {"workers": workers, "allow_other_workers": True}
+        inbox = self._watching(self.client.map(perform_batch, batches, key=keys, **placing))
         for _ in range(count):
-            self._next(finished)
+            self._next(inbox)
         return time.perf_counter() - started
 
-    def _watching(self, futures: list[Future]) -> as_completed:
-        return as_completed(futures, with_results=True, raise_errors=False, loop=self.client.loop)
+    def _watching(self, futures: list[Future]) -> Inbox:
+        inbox = Inbox(self.client, self._posted)
+        inbox.watch(futures)
+        return inbox
 
-    def _next(self, finished: as_completed) -> tuple[Future, Any]:
+    def _next(self, inbox: Inbox) -> tuple[Future, Any]:
         """The next result. Nobody watches a run, so it never waits for ever, or in silence."""
         staffed = checked = said = time.monotonic()
         while True:
@@ -90,11 +104,8 @@ class DaskPool:
                 raise TilegraphError("stopped")
             if self.failure:
                 raise TilegraphError(self.failure)
-            with finished.thread_condition:
-                if finished.has_ready() or (
-                    finished.thread_condition.wait(_LOOK_SECONDS) and finished.has_ready()
-                ):
-                    break
+            with suppress(Empty):
+                return inbox.ended.get(timeout=_LOOK_SECONDS)
             now = time.monotonic()
             if now - checked < _CHECK_SECONDS:
                 continue
@@ -108,7 +119,6 @@ class DaskPool:
             elif now - said > _NOTICE_SECONDS:
                 said = now
                 log.info("Waiting for workers: none for %.0f s", now - staffed)
-        return next(finished)
 
     def _threads(self) -> dict[str, int]:
         """Of each worker that there is."""
@@ -134,7 +144,7 @@ class DaskPool:
         at_once: int | None,
     ) -> Iterator[Entry]:
         many = self.cores >= _MANY_CORES
-        finished = self._watching([])
+        inbox = self._watching([])
         flight = None
         failure: BaseException | None = None
         try:
@@ -143,19 +153,20 @@ class DaskPool:
             flight = Flight(name, parcel, iter(tasks), count, pace, self.cores, at_once)
             if many and scratch and is_local(scratch):  # one driver cannot flush for so many
                 flight.flush_below = scratch.parent
+            flight.topic = self._posted.topic if self._posted else None
             while flight.futures or (flight.unsent and not failure):
                 if many and not at_once and count > AT_A_TIME:
                     flight.widen(self._recent_threads())
                 while not failure and (futures := flight.send(self.client)):
-                    finished.update(futures)
+                    inbox.watch(futures)
                     self.dask_tasks += len(futures)
-                    if finished.has_ready():
+                    if not inbox.ended.empty():
                         break
                 self.backlog[flight.prefix] = flight.unfinished
-                if flight.held_back and not failure and not finished.has_ready():
+                if flight.held_back and not failure and inbox.ended.empty():
                     time.sleep(_HELD_SECONDS)
                     continue
-                for future, outcome in self._some(finished):
+                for future, outcome in self._some(inbox):
                     flight.land(future)
                     if future.status == "finished":
                         entries, seconds = open_outcome(outcome)
@@ -173,12 +184,11 @@ class DaskPool:
         if failure:
             raise failure
 
-    def _some(self, finished: as_completed) -> Iterator[tuple[Future, Any]]:
+    def _some(self, inbox: Inbox) -> Iterator[tuple[Future, Any]]:
         """The next result and those that have come with it, which are then replaced together."""
-        yield self._next(finished)
-        for _ in range(AT_A_TIME - 1):
-            if finished.has_ready():
-                yield next(finished)
+        yield self._next(inbox)
+        for _ in range(min(inbox.ended.qsize(), AT_A_TIME - 1)):
+            yield inbox.ended.get()
 
 
 def _explain(name: str, future: Future, outcome: Any) -> BaseException:

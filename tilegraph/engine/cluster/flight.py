@@ -24,6 +24,9 @@ from tilegraph.engine.resume.pool import LEAD, Task
 
 AT_A_TIME = 64  # tasks in one message to the scheduler, which starts none until it has read all
 _FOR_A_CORE = 3  # tasks in flight
+_FEW_FLYING = (
+    16  # tasks; with more in flight, a short task would only lengthen the scheduler's queue
+)
 _FOR_A_WORKER = 2  # wide ones: the second is there when the threads come to the end of the first
 
 
@@ -50,6 +53,7 @@ class Flight:
         self.futures: dict[Future, _Sent] = {}  # oldest first
         self.unsent = self.unfinished = count  # tiles
         self.flush_below: Path | None = None  # as in `Batch`
+        self.topic: str | None = None  # likewise
         self.held_back = False  # whether only time kept the last `send` from sending more
         self._parcel = parcel
         self._tasks = tasks
@@ -58,6 +62,7 @@ class Flight:
         self._window = at_once or _FOR_A_CORE * cores
         self._threads: dict[str, int] = {}  # of each worker, if tasks are wide
         self._load = Counter[str | None]()  # the tasks in flight that prefer each
+        self._ready: list[Task] = []  # too few to be worth a task so far
         self._sent = 0
 
     def widen(self, threads: Mapping[str, int]) -> None:
@@ -78,9 +83,11 @@ class Flight:
             self.held_back = not self._pace.may_send(self._sent)
             if self.held_back or not (tiles := self._take(worker)):
                 break
-            going[f"{self.prefix}-{self._sent:08d}"] = _Sent(self._sent, len(tiles), worker)
+            key = f"{self.prefix}-{self._sent:08d}"
+            going[key] = _Sent(self._sent, len(tiles), worker)
             pickled = cloudpickle.dumps(tiles)
-            batches.append(Batch(self._parcel, pickled, worker is not None, self.flush_below))
+            wide = worker is not None
+            batches.append(Batch(key, self._parcel, pickled, wide, self.flush_below, self.topic))
             self._load[worker] += 1
             self._sent += 1
         if not going:
@@ -101,9 +108,14 @@ class Flight:
         return bool(self.unsent) and near and len(self.futures) + unlisted < self._window
 
     def _take(self, worker: str | None) -> list[Task]:
-        """The tiles for one task, of those that are ready."""
-        size = self._pace.size(self.unsent, self._threads[worker] if worker else 1, self._cores)
-        tiles = list(itertools.islice(iter(lambda: next(self._tasks, None), None), size))
+        """The tiles for one task, of those that are ready; none if they had better wait for more."""
+        threads = self._threads[worker] if worker else 1
+        size = self._pace.size(self.unsent, threads, self._cores)
+        more = iter(lambda: next(self._tasks, None), None)
+        self._ready += itertools.islice(more, max(size - len(self._ready), 0))
+        if worker and len(self._ready) < min(size, self.unsent) and len(self.futures) > _FEW_FLYING:
+            return []
+        tiles, self._ready = self._ready[:size], self._ready[size:]
         self.unsent -= len(tiles)
         return tiles
 

@@ -26,6 +26,7 @@ class Pace:
     def __init__(self, cost: float, count: int) -> None:
         self._cost = cost
         self._count = count
+        self._untimed = count  # tiles that have not ended
         self._began = time.monotonic()
         self._seconds = self._tiles = 0.0  # of recent tasks
         self._largest = 0  # the most tiles in a task that has ended
@@ -47,7 +48,7 @@ class Pace:
         share = left / (_SHARES * places)  # tasks shrink, so that the cores finish together
         # But n tasks take n * cost to hand out and to take in, while each runs for work / n. So the
         # pass is shortest at one size, and tasks that end before each place has one gain nothing.
-        work = self._count * seconds
+        work = self._untimed * seconds
         worth_a_task = min(math.sqrt(work * self._cost / 2), places * self._cost) / seconds
         most = min(max(2 * self._count / cores, _FEW_TILES), _MOST_TILES) * threads
         size = min(max(share, worth_a_task), long_enough / seconds, most)
@@ -59,4 +60,5 @@ class Pace:
         """Learn from a task that has ended. `seconds` is the sum over its tiles."""
         self._seconds = _MEMORY * self._seconds + max(seconds, 1e-9)
         self._tiles = _MEMORY * self._tiles + tiles
+        self._untimed -= tiles
         self._largest = max(self._largest, tiles)

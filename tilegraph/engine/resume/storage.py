@@ -1,7 +1,7 @@
 """Where tasks leave their results: tiles in arrays, and any other data on shelves."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,8 @@ class Coarser:
 
     outs: tuple[Out, ...]
     labels: bool  # a pixel is the first of the four under it, and not their mean
-    half: Raster | None = None  # a quicker way to the first of them than halving
+    half: Raster | None = field(default=None, compare=False)
+    """A quicker way to the first of them than halving."""
 
 
 class _MemoryArray(ArrayRaster):
@@ -60,6 +61,7 @@ class Stored(Raster):
         self.out = out
         self.filled: np.ndarray | None = None  # by tile; known once the pass has ended
         self.coarser: list[Stored] = []  # the levels of `out.pyramid`
+        self.halved: Stored | None = None  # its tiles at half the size, if they are kept too
         self.path = out.path or scratch
         self.array: TileArray | _MemoryArray
         if self.path is None:
@@ -89,12 +91,14 @@ class Stored(Raster):
         self.array.write(region, block, self._lease.write if self._lease else write_whole)
         return True
 
-    def note(self, index: int, files: Iterable[str]) -> None:
+    def note(self, index: int, files: Sequence[str]) -> None:
         """Note that a tile has been stored, in some of these files."""
         assert self.filled is not None
         self.filled.flat[index] = True
         if isinstance(self.array, TileArray):
             self.array.expect(files)
+        if self.halved:
+            self.halved.note(index, files)
 
     def expect(self, receipts: Iterable[Receipt]) -> None:
         """Note which files a task wrote: if one is missing later, it is lost, and not blank."""
