@@ -77,7 +77,7 @@ def test_a_worker_job_cancelled_midway_is_replaced(local):
         "1",
     ]
     with subprocess.Popen(line) as driver:
-        wait_for(lambda: list(Path("out").glob(".tilegraph/done/nuclei/follow/*")))
+        wait_for(lambda: list(Path("out").glob(".tilegraph/done/nuclei/field/*")))
         (worker,) = jobs("RUNNING")
         slurm("scancel", "--signal=KILL", "--full", worker)
     assert driver.returncode == 0
@@ -96,7 +96,7 @@ def test_a_job_array_fills_one_table(local):
 def test_the_wall_time_signal_requeues_and_the_next_job_resumes(local):
     line = ["segment", local[0], "out", *OPTIONS]
     job = slurm("sbatch", "--parsable", *SMALL, SCRIPTS / "requeue.sbatch", *line).strip()
-    wait_for(lambda: list(Path("out").glob(".tilegraph/done/nuclei/follow/*")))
+    wait_for(lambda: list(Path("out").glob(".tilegraph/done/nuclei/field/*")))
     slurm("scancel", "--batch", "--signal=USR1", job)
     wait_for(lambda: jobs("PENDING") == [job])
     slurm("scancel", job)  # Slurm would hold it back for two minutes

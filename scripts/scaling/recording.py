@@ -4,12 +4,15 @@ The run is made in this thread, and stopped just before it is published. It is t
 times. That repeats all of the driver's work and none of the tiles', and the least time counts.
 """
 
+import itertools
 import tempfile
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -45,13 +48,17 @@ class Done(NamedTuple):
 
 @dataclass
 class Pass:
-    kind: str  # the engine's method: map_many, gather, each or meanwhile; or "join", at its end
+    kind: str
+    """The engine's method: map_many, gather or each. The other kinds have no tasks: "meanwhile"
+    and "join" are where such a block begins and ends, and "rest" is the end of a thread's work."""
+    thread: str  # of the driver: the title of its "meanwhile", or "" for the main one
+    joins: str = ""  # the thread that a "join" waits for
     grid: Grid | None = None
     outs: list[Out | tuple[str, Meta]] = field(default_factory=list)  # an output's name and meta
     wanted: Any = None  # which tiles got a task, if some could be left out
     levels: dict[int, list[Done]] = field(default_factory=lambda: defaultdict(list))
     driver: dict[str, float] = field(default_factory=dict)
-    """Seconds "before" the pass, on its "where", "given" and "results", or "meanwhile"."""
+    """Seconds "before" the pass, and on its "where", "given" and "results"."""
 
 
 @dataclass
@@ -89,17 +96,15 @@ class _Recorder:
         self._tiles_for = tiles_for
         self._places: dict[Path | None, tuple[str, Meta]] = {}
         self._title = ""  # of the pass that began last
+        self._thread = ""
+        self._threads = itertools.count(1)
         self._booked = Counter[tuple[str, str]]()
         self._since = 0.0
 
     def run(self, name: str, job: Any, tasks: Any, *_: Any) -> Iterator[Any]:
         recorded = self.passes[name]
-        while True:
+        while task := next(tasks, None):
             self._lap()
-            task = next(tasks, None)
-            self._booked[name, "given"] += self._lap()
-            if task is None:
-                return
             entry = perform(job, task)
             seconds = self._lap()
             level, index = job.locate(task[0]) if recorded.kind == "map_many" else (0, task[0])
@@ -135,9 +140,10 @@ class _Recorder:
     def _around_steps(self, run_steps: Callable[..., None]) -> Callable[..., None]:
         def timed(*arguments: Any) -> None:
             self._booked.clear()
+            self._threads = itertools.count(1)
             self._lap()
             run_steps(*arguments)
-            self._mark("end", "join")
+            self._mark("end", "rest")
             for (name, part), seconds in self._booked.items():
                 driver = self.passes[name].driver
                 driver[part] = min(driver.get(part, seconds), seconds)
@@ -149,16 +155,24 @@ class _Recorder:
             title = engine.prefix + name
             self._booked[title, "before"] = self._lap()
             self._title = title
-            recorded = self.passes.setdefault(title, Pass(method.__name__))
+            recorded = self.passes.setdefault(title, Pass(method.__name__, self._thread))
             if recorded.kind == "map_many":
                 plain = [Out(out.dtype, out.channels) for out in arguments[2]]
                 places = (self._places.get(out.path) for out in arguments[2])
                 recorded.outs = [place or out for place, out in zip(places, plain, strict=True)]
+            if keywords.get("given"):
+                keywords["given"] = partial(self._timed_given, title, keywords["given"])
             results = method(engine, name, *arguments, **keywords)
             self._lap()
             return results if recorded.kind == "map_many" else self._stream(title, results)
 
         return timed
+
+    def _timed_given(self, title: str, given: Callable[[int], Any], index: int) -> Any:
+        self._lap()
+        value = given(index)
+        self._booked[title, "given"] += self._lap()
+        return value
 
     def _stream(self, title: str, results: Iterator[Any]) -> Iterator[Any]:
         self._booked[title, "before"] += self._lap()
@@ -170,19 +184,23 @@ class _Recorder:
 
     def _around_meanwhile(self, _: Callable[..., Any]) -> Callable[..., Any]:
         @contextmanager
-        def timed(engine: Engine, work: Callable[[], None]) -> Iterator[None]:
-            begin, end = f"{self._title}, then meanwhile", f"{self._title}, then its end"
-            self._mark(begin, "meanwhile")
-            work()
-            self._booked[begin, "meanwhile"] = self._lap()
-            yield
-            self._mark(end, "join")
+        def timed(engine: Engine, work: Callable[[], Any]) -> Iterator[Future]:
+            outer = self._thread
+            title = f"meanwhile {next(self._threads)}"
+            self._mark(title, "meanwhile")
+            self._thread = title
+            done = Future()
+            done.set_result(work())
+            self._mark(f"{title}, its own end", "rest")
+            self._thread = outer
+            yield done
+            self._mark(f"{title}, joined", "join", joins=title)
 
         return timed
 
-    def _mark(self, title: str, kind: str) -> None:
+    def _mark(self, title: str, kind: str, joins: str = "") -> None:
         self._booked[title, "before"] = self._lap()
-        self.passes.setdefault(title, Pass(kind))
+        self.passes.setdefault(title, Pass(kind, self._thread, joins))
 
     def _around_select(self, select: Callable[..., Any]) -> Callable[..., Any]:
         def timed(grid: Grid, halo: Any, where: Any) -> Any:

@@ -10,8 +10,9 @@ import os
 import pickle
 import time
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,10 @@ from tilegraph.workflow.output.publish import Publisher
 from tilegraph.workflow.run import Run
 
 _FIXED_BELOW = 0.5  # what grows as a lower power of the pixels is nearer to fixed than to linear
-_BOUNDED = "measure/lattice"  # its task grows on small slides, but has 2048 x 2048 squares at most
+# Work on the lattice grows on small slides, but it has 2048 x 2048 squares at most, as recorded.
+_BOUNDED = "measure/lattice", "report/pictures"
+_BY_BAND = "-join", "-share"  # such a pass has a task for each row of tiles of the pass it follows
+_LEAST_WORK = 1e-4  # seconds
 _LEAST_TILE = 1 / 4  # of a pass's largest; smaller ones are mostly overhead, and are not sampled
 
 
@@ -65,7 +69,8 @@ class Model:
         return large + slope * (self.side**2 - self.large.side**2)
 
     def driver(self, name: str, part: str) -> float:
-        return self.grown(*(one.driver.get(part, 0.0) for one in self._both(name)))
+        small, large = (one.driver.get(part, 0.0) for one in self._both(name))
+        return large if name in _BOUNDED else self.grown(small, large)
 
     def grid(self, name: str) -> Grid:
         grid = self.large.passes[name].grid
@@ -79,6 +84,8 @@ class Model:
         """The tasks of a pass. If they are no tiles, they are fixed or follow the side or the area."""
         if self.large.passes[name].grid:
             return len(self.grid(name))
+        if name.endswith(_BY_BAND):
+            return self.grid(name.rpartition("-")[0]).counts[1]
         small, large = (len(one.levels[0]) for one in self._both(name))
         power = min(max(round(2 * self.power(small, large)), 0), 2)
         return round(large * (self.side / self.large.side) ** power)
@@ -92,9 +99,14 @@ class Model:
         if not tasks:
             return []
         longer = 1.0
-        if not recorded.grid and name != _BOUNDED:
+        if name.endswith(_BY_BAND):
+            tiled = name.rpartition("-")[0]
+            longer = self.grid(tiled).counts[2] / self.large.passes[tiled].grid.counts[2]
+        elif not recorded.grid and name not in _BOUNDED:
             small, large = (sum(t.seconds for t in one.levels[0]) for one in self._both(name))
             longer = self.grown(small, large) / large * len(tasks) / self.count(name)
+        if longer > 1:
+            tasks = [_enlarged(task, longer) for task in tasks]
         small, large = (sum(len(t.note) for t in one.levels[0]) for one in self._both(name))
         if recorded.kind == "gather" and self.power(small, large) < _FIXED_BELOW:
             share = pack(((), os.urandom(large // self.count(name))))  # of a sample of fixed size
@@ -103,6 +115,13 @@ class Model:
 
     def _both(self, name: str) -> tuple[Pass, Pass]:
         return self.small.passes[name], self.large.passes[name]
+
+
+def _enlarged(task: Done, factor: float) -> Done:
+    """A task that does more also gets and returns more bytes."""
+    given = os.urandom(round(factor * len(pickle.dumps(task.given))))
+    note = pack_quickly(os.urandom(round(factor * len(task.note))))
+    return task._replace(given=given, note=note)
 
 
 def load_model(file: Path, side: int) -> None:
@@ -193,18 +212,29 @@ class Replay(Run):
     """Seconds in which the simulation stood still."""
 
     def _run_steps(self, runner: Runner, source: Any, publisher: Publisher, findings: Any) -> None:
-        busy_until = 0.0  # a thread of the driver, which copies files and leaves the GIL free
-        for name, recorded in self.model.large.passes.items():
-            began = time.perf_counter()
-            time.sleep(self.model.driver(name, "before") + self.model.driver(name, "where"))
-            if recorded.kind == "join":
-                time.sleep(max(busy_until - time.perf_counter(), 0))
-            started = time.perf_counter()
-            busy_until = max(busy_until, started + self.model.driver(name, "meanwhile"))
-            if recorded.levels:
-                self._play(Engine(runner), name, recorded, publisher)
-            self.spans[name] = started - began, time.perf_counter() - started
+        self._play_thread(Engine(runner), publisher, "")
         self._leave_files(runner)
+
+    def _play_thread(self, engine: Engine, publisher: Publisher, thread: str) -> None:
+        """The passes of one of the driver's threads, which may start others."""
+        blocks: dict[str, ExitStack] = {}
+        for name, recorded in self.model.large.passes.items():
+            if recorded.thread != thread:
+                continue
+            began = time.perf_counter()
+            # A thread ends on copying text into a file, which leaves the GIL free.
+            spend = time.sleep if recorded.kind == "rest" else _work
+            spend(self.model.driver(name, "before") + self.model.driver(name, "where"))
+            started = time.perf_counter()
+            if recorded.kind == "meanwhile":
+                work = partial(self._play_thread, engine, publisher, name)
+                blocks[name] = ExitStack()
+                blocks[name].enter_context(engine.meanwhile(work))
+            elif recorded.kind == "join":
+                blocks.pop(recorded.joins).close()
+            elif recorded.levels:
+                self._play(engine, name, recorded, publisher)
+            self.spans[name] = started - began, time.perf_counter() - started
 
     def _leave_files(self, runner: Runner) -> None:
         """Make an empty file for each of the output's, with the clock stopped.
@@ -244,9 +274,23 @@ class Replay(Run):
                 publisher.save(engine, place[0], Image(place[1], (stored,)))
 
     def _consume(self, name: str, results: Iterator[Any], count: int) -> None:
-        seconds = self.model.driver(name, "results") / count
+        cost = _Cost(self.model.driver(name, "results") / count)
         for _ in results:
-            _work(seconds)
+            cost.pay()
+
+
+class _Cost:
+    """The driver's seconds for each of many things. They add up until they can be timed."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._owed = 0.0
+
+    def pay(self) -> None:
+        self._owed += self._seconds
+        if self._owed > _LEAST_WORK:
+            _work(self._owed)
+            self._owed = 0.0
 
 
 class _Givens:
@@ -254,15 +298,14 @@ class _Givens:
 
     def __init__(self, model: Model, name: str, count: int) -> None:
         self._samples = [task.given for task in model.samples(name, 0)]
-        sends = any(sample is not None for sample in self._samples)
-        self._seconds = model.driver(name, "given") / count if sends else 0
+        self._cost = _Cost(model.driver(name, "given") / count)
         self._count = count
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, index: int) -> Any:
-        _work(self._seconds)
+        self._cost.pay()
         return self._samples[index % len(self._samples)]
 
 

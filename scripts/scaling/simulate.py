@@ -61,7 +61,8 @@ def simulate(
         ]
     slept = cluster.client.submit(sleeping.take_slept, pure=False).result()
     slept.pop(CLEARING, None)  # it makes no part of the output
-    in_passes = sum(span for _, span in run.spans.values())
+    main = [span for name, span in run.spans.items() if not model.large.passes[name].thread]
+    in_passes = sum(span for _, span in main)
     row(
         f"`{command}`",
         f"{cores:,}",
@@ -76,8 +77,9 @@ def simulate(
     if arguments.passes:
         for name, (alone, span) in run.spans.items():
             busy = slept.get(name, 0) / cores
-            print(f"    {name:42} before {alone:6.2f} s, took {span:6.2f} s, slept {busy:6.2f} s")
-        rest = seconds - sum(map(sum, run.spans.values()))
+            title = f"  {name}" if model.large.passes[name].thread else name
+            print(f"    {title:42} before {alone:6.2f} s, took {span:6.2f} s, slept {busy:6.2f} s")
+        rest = seconds - sum(map(sum, main))
         print(f"    locking and publishing {rest:.2f} s; a task cost {pool.task_cost():.4f} s")
 
 

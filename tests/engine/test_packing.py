@@ -4,11 +4,12 @@ import pytest
 from tilegraph.engine.resume.packing import pack, pack_quickly, unpack
 
 
+@pytest.mark.parametrize("count", [40, 400])  # too short to compress, and long enough
 @pytest.mark.parametrize("packer", [pack, pack_quickly])
-def test_packed_data_that_is_cut_or_altered_is_refused(packer):
-    data = packer((np.arange(40), "text"))
+def test_packed_data_that_is_cut_or_altered_is_refused(packer, count):
+    data = packer((np.arange(count), "text"))
     numbers, text = unpack(data)
-    assert (numbers.tolist(), text) == (list(range(40)), "text")
+    assert (numbers.tolist(), text) == (list(range(count)), "text")
     for place in range(len(data)):
         altered = bytearray(data)
         altered[place] ^= 0xFF

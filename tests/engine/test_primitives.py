@@ -1,5 +1,7 @@
 import operator
 import threading
+import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from tests.running import assert_identical, engine_on
+from tests.running import assert_identical, engine_on, wait_for
 from tilegraph.engine import Engine, Grid, Out, Pyramid, descend, sample_pixels, sample_windows
 from tilegraph.engine.cluster.threads import thread_pool
 from tilegraph.engine.core import merge_tree
@@ -209,3 +211,41 @@ def test_the_drivers_own_work_goes_on_beside_a_pass(tmp_path):
         with pytest.raises(ZeroDivisionError), engine.meanwhile(lambda: 1 / 0):
             pass
     assert str(tmp_path / "table.csv") in [receipt.file for receipt in receipts]
+
+
+def test_passes_run_side_by_side_and_the_watcher_hears_of_one(tmp_path):
+    def meet(own, other):
+        (tmp_path / own).touch()
+        wait_for((tmp_path / other).exists, seconds=20)
+        return own
+
+    with thread_pool(2) as pool:
+        engine = engine_on(tmp_path / "work", pool=pool)
+        heard = []
+        engine.runner.watcher = heard.append
+        with engine.meanwhile(lambda: engine.once("a", partial(meet, "a", "b"))) as beside:
+            wait_for((tmp_path / "a").exists)
+            assert engine.once("b", partial(meet, "b", "a")) == "b"
+    assert beside.result() == "a"
+    assert engine.runner.counts.computed == 2
+    assert [progress.name for progress in heard if not progress.done] == ["a"]
+
+
+def test_a_failed_block_stops_the_pass_beside_it(tmp_path):
+    def naps():
+        return list(engine.each("naps", time.sleep, [0.01] * 3000))
+
+    with thread_pool(1) as pool:
+        engine = engine_on(tmp_path, pool=pool)
+        with pytest.raises(ZeroDivisionError), engine.meanwhile(naps):
+            engine.once("fails", lambda: 1 / 0)
+        assert engine.runner.counts.computed < 3000
+        assert engine.once("later", int) == 0
+
+
+def test_with_short_memory_passes_take_turns(tmp_path):
+    with thread_pool(2) as pool:
+        engine = engine_on(tmp_path, pool=pool)
+        engine.runner.at_once = 1
+        with engine.meanwhile(threading.get_ident) as beside:
+            assert beside.result(timeout=0) == threading.get_ident()

@@ -24,9 +24,9 @@ OPTIONS = ["--mpp", "0.5", "--tile", "128"]
 PHASES = [
     "tissue/*",
     "nuclei/field",
-    "nuclei/follow",
     "measure/nuclei",
-    "measure/write-*",
+    "measure/sums",
+    "measure/labels",
     "report/*",
 ]
 
@@ -80,7 +80,7 @@ def test_the_driver_killed_in_every_phase_and_resumed_with_other_workers(clean, 
 
 
 def test_a_killed_worker_is_replaced(clean, out):
-    driver = started(clean[0], out, "nuclei/follow", "--workers", "2", "--processes", "2")
+    driver = started(clean[0], out, "nuclei/field", "--workers", "2", "--processes", "2")
     children = psutil.Process(driver.pid).children()
     next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
     assert driver.wait() == 0, driver.communicate()
@@ -89,7 +89,7 @@ def test_a_killed_worker_is_replaced(clean, out):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_stops_the_run_and_a_truncated_shard_is_recomputed(clean, out, number):
-    driver = started(clean[0], out, "measure/classes")
+    driver = started(clean[0], out, "measure/labels")
     driver.send_signal(number)
     message = driver.communicate(timeout=30)[1]
     assert driver.returncode == 128 + number
@@ -97,7 +97,7 @@ def test_a_signal_stops_the_run_and_a_truncated_shard_is_recomputed(clean, out, 
     assert "Traceback" not in message
     for shard in [
         *out.glob("classes.ome.zarr/0/c/*/*"),
-        *out.glob(".tilegraph/tiles/nuclei/follow.0/c/*/*/*/1/*"),
+        *out.glob(".tilegraph/tiles/nuclei/field.0/c/*/*/*/1/*"),
     ]:
         os.truncate(shard, shard.stat().st_size // 2)
     finish(clean[0], out)
@@ -106,7 +106,7 @@ def test_a_signal_stops_the_run_and_a_truncated_shard_is_recomputed(clean, out, 
 
 def test_a_second_run_is_told_who_holds_the_output_and_a_changed_input_is_refused(clean, out):
     source = Path(shutil.copy(clean[0], out.parent))
-    driver = started(source, out, "nuclei/follow")
+    driver = started(source, out, "nuclei/field")
     driver.send_signal(signal.SIGSTOP)
     try:
         with pytest.raises(TilegraphError, match=f"held by process {driver.pid} of"):

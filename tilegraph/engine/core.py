@@ -7,8 +7,9 @@ the ledger of its name, and does only what is missing.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, TypeVar, cast
@@ -17,12 +18,11 @@ import numpy as np
 
 from tilegraph.engine.cascade import Cascade
 from tilegraph.engine.grid import NO_HALO, Grid, Tile
-from tilegraph.engine.resume.pool import InlinePool, perform
 from tilegraph.engine.resume.runner import Runner, in_order
 from tilegraph.engine.resume.storage import Out, Shelf, Stored
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import halved_shape
-from tilegraph.io.storage.receipts import hand_over_receipts
+from tilegraph.io.storage.receipts import Receipt, collecting_receipts, hand_over_receipts
 from tilegraph.region import Region, Triple
 
 T = TypeVar("T")
@@ -178,19 +178,23 @@ class Engine:
         return result
 
     @contextmanager
-    def meanwhile(self, work: Callable[[], None]) -> Iterator[None]:
-        """Do `work` on the driver while the block's passes keep the workers busy.
+    def meanwhile(self, work: Callable[[], T]) -> Iterator[Future[T]]:
+        """Do `work` beside the block, on another thread of the driver. The block ends when both have.
 
-        It may write files, but must not use the engine. The block ends only when it has.
+        `work` may write files and run passes, which share the workers with those of the block.
+        Neither may use what the other makes. The future then has what `work` returned.
         """
-        if isinstance(self.runner.pool, InlinePool):  # there is nobody to keep busy
-            work()
-            yield
+        done: Future[T] = Future()
+        if not self.runner.can_overlap:
+            done.set_result(work())
+            yield done
             return
-        with ThreadPoolExecutor(1, "tilegraph-driver") as thread:
-            written = thread.submit(perform, lambda *_: work(), (0, None))
-            yield
-        hand_over_receipts(written.result().receipts)
+        with self.runner.second_thread() as thread:
+            beside = thread.submit(copy_context().run, _with_receipts, work)
+            yield done
+            result, receipts = beside.result()
+        hand_over_receipts(receipts)
+        done.set_result(result)
 
     def _job(self, solve: Callable[..., Any], inputs: Inputs, halo: Triple) -> TileJob:
         rasters = [raster for raster in inputs if isinstance(raster, Raster)]
@@ -215,6 +219,11 @@ class TileJob:
         results, summary = self.solve(tile, *(raster.read(tile.read) for raster in self.inputs))
         pairs = zip(self.outs, results, strict=True)
         return [out.put(tile.write, to_write(tile, block, out)) for out, block in pairs], summary
+
+
+def _with_receipts(work: Callable[[], T]) -> tuple[T, list[Receipt]]:
+    with collecting_receipts() as receipts:
+        return work(), receipts
 
 
 def to_write(tile: Tile, block: np.ndarray | None, out: Raster) -> np.ndarray | None:

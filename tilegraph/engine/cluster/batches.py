@@ -75,12 +75,12 @@ class Parcel:
 class Batch:
     """One opaque argument, since dask would search a list for things to compute."""
 
-    key: str  # of the dask task
     parcel: Parcel
     tasks: bytes  # pickled, so that the scheduler passes them on unopened
     wide: bool  # its tiles spread over all the threads of the worker
     flush_below: Path | None  # if the worker is to flush its files: the folder that holds them all
-    topic: str | None  # to which the outcome is posted
+    topic: str | None = None  # to which the outcome is posted, if any
+    key: str = ""  # of the dask task
 
 
 def perform_batch(batch: Batch) -> bytes:

@@ -84,7 +84,9 @@ class DaskPool:
         topic = self._posted.topic if self._posted else None
         keys = [f"probe-{uuid.uuid4().hex}" for _ in range(count)]
         empty = Parcel.of(max, None), pickle.dumps([])
-        batches = [Batch(key, *empty, wide=False, flush_below=None, topic=topic) for key in keys]
+        batches = [
+            Batch(*empty, wide=False, flush_below=None, topic=topic, key=key) for key in keys
+        ]
         placing = {"workers": workers, "allow_other_workers": True}
         inbox = self._watching(self.client.map(perform_batch, batches, key=keys, **placing))
         for _ in range(count):

@@ -87,7 +87,7 @@ class Flight:
             going[key] = _Sent(self._sent, len(tiles), worker)
             pickled = cloudpickle.dumps(tiles)
             wide = worker is not None
-            batches.append(Batch(key, self._parcel, pickled, wide, self.flush_below, self.topic))
+            batches.append(Batch(self._parcel, pickled, wide, self.flush_below, self.topic, key))
             self._load[worker] += 1
             self._sent += 1
         if not going:

@@ -1,8 +1,10 @@
 """One pass over numbered tasks: reuse what the ledger holds, run the rest, and record them."""
 
 import os
+import threading
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -45,6 +47,26 @@ class Runner:
     def __post_init__(self) -> None:
         self._flusher = Flusher(self.work) if self.work and is_local(self.work) else None
         self.lease = Lease.take(self.work) if self.work else None
+        self._under_way: list[str] = []  # passes, oldest first
+        self._booking = threading.Lock()  # they may be on several threads
+        self._stopping = False
+
+    @property
+    def can_overlap(self) -> bool:
+        """Whether passes may run side by side: there are workers, with memory for all of them."""
+        return not isinstance(self.pool, InlinePool) and self.at_once is None
+
+    @contextmanager
+    def second_thread(self) -> Iterator[ThreadPoolExecutor]:
+        """A thread for passes beside the block's. If the block fails, they end at their next result."""
+        with ThreadPoolExecutor(1, "tilegraph-driver") as thread:
+            try:
+                yield thread
+            except BaseException:
+                self._stopping = True
+                thread.shutdown()
+                self._stopping = False
+                raise
 
     def close(self) -> bool:
         """End the lease; false if another run had taken it away."""
@@ -97,14 +119,20 @@ class Runner:
         intermediates = str(self.work / "tiles") if self.work else ""
         with self.dropping_damage():
             for entry in self._entries(name, job, wanted, given, order):
-                for receipt in entry.receipts:
-                    if receipt.file.startswith(intermediates):
-                        self.intermediate_folders[receipt.file.rpartition(os.sep)[0]] += 1
-                    else:
-                        self.output_receipts[receipt.file] = receipt
-                        if entry.flushed:
-                            self.flushed_outputs.add(receipt.file)
+                if self._stopping:
+                    raise TilegraphError("stopped")
+                with self._booking:
+                    self._note_files(entry, intermediates)
                 yield entry
+
+    def _note_files(self, entry: Entry, intermediates: str) -> None:
+        for receipt in entry.receipts:
+            if receipt.file.startswith(intermediates):
+                self.intermediate_folders[receipt.file.rpartition(os.sep)[0]] += 1
+            else:
+                self.output_receipts[receipt.file] = receipt
+                if entry.flushed:
+                    self.flushed_outputs.add(receipt.file)
 
     def _entries(
         self,
@@ -116,7 +144,6 @@ class Runner:
     ) -> Iterator[Entry]:
         missing = wanted.ravel().copy()
         total = int(missing.sum())
-        self.counts.skipped += missing.size - total
         ledger = self.ledger(name)
         reused = 0
         for entry in ledger.entries() if ledger else ():
@@ -124,19 +151,22 @@ class Runner:
                 missing[entry.task] = False
                 reused += 1
                 yield entry
-        self.counts.reused += reused
+        with self._booking:
+            self.counts.skipped += missing.size - total
+            self.counts.reused += reused
         if reused == total:
             return
-        self.report(Progress(name, reused, total, reused))
         tasks = (None if n is None else _task(int(n), given) for n in order(missing))
         results = self.pool.run(name, job, tasks, total - reused, self.work, self.at_once)
+        self._under_way.append(name)
         try:
+            self._report_if_oldest(name, reused, total, reused)
             for done, entry in enumerate(results, reused + 1):
                 if ledger:
                     ledger.add(entry)
-                self.counts.computed += 1
-                if self.watcher:
-                    self.watcher(Progress(name, done, total, reused))
+                with self._booking:
+                    self.counts.computed += 1
+                self._report_if_oldest(name, done, total, reused)
                 yield entry
         except BaseException:
             with suppress(OSError, TilegraphError):  # neither must hide why the pass ended
@@ -144,10 +174,16 @@ class Runner:
                     ledger.write_page()
             raise
         finally:
+            self._under_way.remove(name)
             if isinstance(results, Generator):
                 results.close()  # so that the pool lets go of its tasks at once
         if ledger:
             ledger.finish()
+
+    def _report_if_oldest(self, name: str, done: int, total: int, reused: int) -> None:
+        """A watcher hears of one pass at a time."""
+        if self.watcher and self._under_way[0] == name:
+            self.watcher(Progress(name, done, total, reused))
 
 
 def _task(number: int, given: Callable[[int], Any] | None) -> Task:

@@ -7,8 +7,9 @@ import numpy as np
 from tilegraph.engine import Pyramid
 from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import Constant, Enlarged, Halved
-from tilegraph.region import Region, Triple
+from tilegraph.region import Region
 from tilegraph.solvers.objects.runs import blocks_under, runs_of
+from tilegraph.steps.histology.pieces import Pieces
 
 _BLOCK = 256  # pixels; about the side of one tile of a slide's file
 
@@ -25,6 +26,7 @@ class Tissue:
     mpp_known: bool
     ink: Raster | None = None  # uint8, 1 on pen and other marks; None if the mask was given
     ink_level: int = 0
+    pieces: Pieces | None = None  # of `mask`, if finding it has numbered them already
 
     def mask_at(self, level: int) -> Raster:
         """The mask on another level."""
@@ -45,16 +47,6 @@ class Tissue:
 
     def mm2(self, pixels: int) -> float | None:
         return pixels * self.mpp**2 / 1e6 if self.mpp_known else None
-
-
-def full_pixels(region: Region, level: int, shape: Triple) -> np.ndarray:
-    """How many full-resolution pixels each pixel of a level stands for: fewer at the far edges."""
-    side = 2**level
-    rows, columns = (
-        np.minimum(shape[axis] - side * np.arange(region.start[axis], region.stop[axis]), side)
-        for axis in (1, 2)
-    )
-    return np.outer(rows, columns)
 
 
 def read_where(image: Raster, region: Region, wanted: np.ndarray) -> np.ndarray:

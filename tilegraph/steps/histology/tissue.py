@@ -22,14 +22,14 @@ from tilegraph.solvers.histology.tissue import (
     needed_by_refine,
     refine,
 )
-from tilegraph.solvers.objects.components import AREA
 from tilegraph.steps.base import InputFile, Params, Step
 from tilegraph.steps.context import Context
 from tilegraph.steps.fluorescence.channels import Channels
 from tilegraph.steps.fluorescence.recognition import asked_for, recognise
 from tilegraph.steps.histology import brightfield
-from tilegraph.steps.histology.coarse_tissue import LEAST_STAINED, CoarseLevel, keep_pieces
-from tilegraph.steps.histology.found_tissue import Tissue, full_pixels, read_where
+from tilegraph.steps.histology.coarse_tissue import LEAST_STAINED, CoarseLevel
+from tilegraph.steps.histology.found_tissue import Tissue, read_where
+from tilegraph.steps.histology.pieces import find_pieces, full_area
 from tilegraph.steps.inputs.masks import open_mask
 
 _SAMPLE = 100_000  # pixels from which the glass and the pens are fitted
@@ -89,16 +89,20 @@ def _on_glass(context: Context, engine: Engine, params: TissueParams) -> Tissue 
 
     if params.mask:
         fine = _level_of_given_mask(slide, fine)
-        mask, ink = _given_mask(engine, params.mask, meta, fine), None
-    else:
-        level = CoarseLevel(engine, colours, TissueFinder(glass, mpp * 2**coarse, params.gap_um))
-        bits = level.judge(sample)
-        mask = level.tissue(bits, params.hole_um2, params.piece_um2)
-        ink = level.ink(bits, mask)
-        finer = [slide.level(number) for number in reversed(range(fine, coarse))]
-        least = min(params.piece_um2 / mpp**2, LEAST_STAINED * meta.height * meta.width)
-        mask = _settle_border(engine, mask, finer, glass, least / 4**fine)
-    return Tissue(slide, mask, fine, glass.colour, mpp, known, ink, coarse)
+        mask = _given_mask(engine, params.mask, meta, fine)
+        return Tissue(slide, mask, fine, glass.colour, mpp, known)
+
+    level = CoarseLevel(engine, colours, TissueFinder(glass, mpp * 2**coarse, params.gap_um))
+    bits = level.judge(sample)
+    rough = level.tissue(bits, params.hole_um2, params.piece_um2)
+    finer = [slide.level(number) for number in reversed(range(fine, coarse))]
+    least = min(params.piece_um2 / mpp**2, LEAST_STAINED * meta.height * meta.width) / 4**fine
+    with engine.meanwhile(partial(level.ink, bits, rough)) as ink:
+        halo = 0, REFINE_REACH, REFINE_REACH
+        settled = descend(engine, "border", partial(_refine, glass), rough, finer, halo=halo)
+        # Labelling is so quick that it is better done in the step's larger tiles.
+        pieces = find_pieces(context.engine, "crumbs", settled, fine, meta.shape, least)
+    return Tissue(slide, pieces.mask, fine, glass.colour, mpp, known, ink.result(), coarse, pieces)
 
 
 def _whole_field(
@@ -149,19 +153,13 @@ def _given_mask(engine: Engine, file: InputFile, meta: Meta, level: int) -> Rast
     return engine.map("given", lambda _, block: block, [given], Out(np.uint8), where=given.touches)
 
 
-def _settle_border(
-    engine: Engine, mask: Raster, finer: list[Raster], glass: Glass, least: float
-) -> Raster:
-    """The mask on the last of the `finer` levels, without crumbs of under `least` pixels."""
-    halo = 0, REFINE_REACH, REFINE_REACH
-    mask = descend(engine, "border", partial(_refine, glass), mask, finer, halo=halo)
-    return keep_pieces(engine, "crumbs", mask, lambda table: table[:, AREA] >= least)
-
-
 def _summarise(context: Context, engine: Engine, found: Tissue) -> None:
     shape = context.meta.shape
     pixels = shape[1] * shape[2]
-    area = _area(engine, "area", found.mask, found.level, shape)
+    if found.pieces:
+        area = sum(found.pieces.areas)
+    else:
+        area = _area(engine, "area", found.mask, found.level, shape)
     inked = _area(engine, "ink", found.ink, found.ink_level, shape) if found.ink else None
     context.summary.update(
         mpp=round(found.mpp, 6) if found.mpp_known else None,
@@ -175,14 +173,8 @@ def _summarise(context: Context, engine: Engine, found: Tissue) -> None:
 
 def _area(engine: Engine, name: str, mask: Raster, level: int, shape: Triple) -> int:
     """Of a mask on a pyramid level, in full-resolution pixels."""
-    count = partial(_count_pixels, level, shape)
+    count = partial(full_area, level, shape)
     return engine.reduce(name, count, [mask], operator.add, where=mask.touches) or 0
-
-
-def _count_pixels(level: int, shape: Triple, tile: Tile, mask: np.ndarray) -> int:
-    if tile.write.start[0]:
-        return 0  # every plane has the mask of the first
-    return int(full_pixels(tile.write, level, shape).sum(where=mask[0, 0] > 0))
 
 
 def _refine(glass: Glass, tile: Tile, carried: np.ndarray, image: Raster) -> np.ndarray:

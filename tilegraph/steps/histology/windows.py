@@ -32,13 +32,12 @@ def sample_windows(engine: Engine, tissue: Tissue, level: int) -> Windows:
     _, height, width = image.shape
     find = partial(_windows_with_tissue, 2.0 ** (tissue.level - level), width)
     parts = engine.gather("cells", find, [tissue.mask], where=tissue.mask.touches)
-    numbers = np.sort(np.concatenate([np.zeros(0, np.int64), *(part for _, part in parts)]))
-    numbers = numbers[np.diff(numbers, prepend=-1) > 0]  # `unique` takes ten times as long
+    spans = np.hstack([np.zeros((2, 0), np.int64), *(part for _, part in parts)])
 
     rows = min(height, _SIDE)
     columns = min(width, _SIDE)
     regions = []
-    for number in numbers[spread(len(numbers), _COUNT)].tolist():
+    for number in _spread_over(spans, _COUNT).tolist():
         top = min(number // width * _SIDE, height - rows)
         left = min(number % width * _SIDE, width - columns)
         regions.append(Region((0, top, left), (1, top + rows, left + columns)))
@@ -48,15 +47,32 @@ def sample_windows(engine: Engine, tissue: Tissue, level: int) -> Windows:
     return Windows(planes[:3], planes[3] > 0)
 
 
+def _spread_over(spans: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of the numbers that (start, stop) `spans` cover, which may overlap."""
+    starts, stops = spans[:, np.argsort(spans[0], kind="stable")]
+    stops = np.maximum.accumulate(stops)
+    starts[1:] = np.maximum(starts[1:], stops[:-1])
+    covered = np.cumsum(stops - starts)  # up to the end of each span
+    ranks = spread(int(covered.max(initial=0)), count)
+    which = np.searchsorted(covered, ranks, side="right")
+    return stops[which] - (covered[which] - ranks)
+
+
 def _windows_with_tissue(scale: float, width: int, tile: Tile, mask: np.ndarray) -> np.ndarray:
-    """Each such window as `row * width + column`. A pixel of the mask spans `scale` of a window's."""
+    """Such windows, numbered `row * width + column`, as (start, stop) spans of those numbers.
+
+    A pixel of the mask spans `scale` of a window's.
+    """
     stride = max(1, int(_SIDE / _PROBES_PER_SIDE / scale))
     origin = np.array(tile.write.start[1:])
     first = -origin % stride
     probes = mask[0, 0, first[0] :: stride, first[1] :: stride]
     places = np.argwhere(probes) * stride + origin + first
     rows, columns = (places * scale // _SIDE).astype(np.int64).T
-    return np.unique(rows * width + columns)
+    numbers = np.unique(rows * width + columns)
+    starts = numbers[np.diff(numbers, prepend=-2) > 1]
+    lasts = numbers[np.diff(numbers, append=numbers[-1:] + 2) > 1]
+    return np.stack([starts, lasts + 1])
 
 
 def _read(image: Raster, mask: Raster, regions: list[Region]) -> np.ndarray:

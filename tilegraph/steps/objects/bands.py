@@ -11,7 +11,6 @@ The ids are the same either way.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +48,7 @@ class Ids:
 
     count: int
     largest: Triple  # the greatest extent of any object that was on a rim, along each axis
-    given: Callable[[int], Any]  # for `assign_ids` in a tile; None if it has no objects
+    given: Callable[[int], Any]  # for `Numberer.share` in a tile; None if it has no objects
 
 
 @dataclass(frozen=True)
@@ -99,9 +98,13 @@ class Numberer:
         extents = [(0, 0, 0), *engine.each(f"{name}-share", self._share, items)]
 
         def given(index: int) -> Any:
-            return partial(self.shares.get, index) if filled[index] else None
+            return True if filled[index] else None
 
         return Ids(numbering.count, triple(np.max(extents, 0)), given)
+
+    def share(self, index: int, given: Any) -> Share:
+        """In a task: a tile's share, from what `Ids.given` had for it."""
+        return Share(*(self.shares.get(index) if self._by_band else given))
 
     @property
     def _by_band(self) -> bool:

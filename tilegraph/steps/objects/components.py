@@ -4,7 +4,7 @@ In a first pass each tile labels and measures itself, and the objects that meet 
 are joined. In any later pass a tile labels itself again, and is given its own ids.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -47,6 +47,7 @@ class Resolver:
     has_sums: bool  # without them, a table is quicker to make again than to store
     touching: Touching
     keep: Keep | None
+    numberer: Numberer
 
     def __call__(self, tile: Tile, values: np.ndarray) -> Local:
         """`tile.given` must come from `Components.given`."""
@@ -55,11 +56,13 @@ class Resolver:
             no_rows = np.zeros((0, SUMS), np.int64)
             return Local(objects, np.zeros(0, np.uint32), no_rows, np.zeros(0, bool))
         table = self.shelf.get(tile.index) if self.has_sums else self._table(tile, objects)
-        return Local(objects, *assign_ids(self.grid, table, tile.given, self.keep))
+        return Local(objects, *self.assign(tile, table))
 
-    def survey(
-        self, measure: Measure | None, numberer: Numberer, tile: Tile, block: np.ndarray
-    ) -> Any:
+    def assign(self, tile: Tile, table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `assign_ids`, from the table of the tile's own parts."""
+        return assign_ids(self.grid, table, self.numberer.share(tile.index, tile.given), self.keep)
+
+    def survey(self, measure: Measure | None, tile: Tile, block: np.ndarray) -> Any:
         """Hand in the tile's census and its rim; None if it is empty."""
         objects = self._label(block[0])
         if not objects.count:
@@ -71,7 +74,7 @@ class Resolver:
         rim, labels = find_rim(tile, objects, block[0], self.touching.deep)
         names = part_names(tile.index, labels)
         census = take_census(self.grid, table, labels - 1, names, self.keep)
-        return numberer.hand_in(tile.index, Report(census, rim))
+        return self.numberer.hand_in(tile.index, Report(census, rim))
 
     def _table(self, tile: Tile, objects: Objects) -> np.ndarray:
         return objects.table(tile.write.start, self.grid.shape)
@@ -92,22 +95,31 @@ class Components:
 
     def number(self, engine: Engine, name: str) -> tuple[Stored, np.ndarray]:
         """The image of ids, and the table in their order: for objects few enough to list."""
+        layers = [(lambda local: local.ids, Out(np.uint32))]
+        (ids,), table = self.paint_and_list(engine, name, layers)
+        return ids, table
+
+    def paint_and_list(
+        self, engine: Engine, name: str, layers: Sequence[tuple[Callable[[Local], np.ndarray], Out]]
+    ) -> tuple[list[Stored], np.ndarray]:
+        """An image for each of `layers`, as from `paint`, and the table as from `number`."""
         resolver = self.resolver
 
         def solve(tile: Tile, block: np.ndarray) -> tuple[list[np.ndarray], np.ndarray | None]:
             local = resolver(tile, block)
-            return [local.paint(local.ids)], local.table[local.owned] if local.owned.any() else None
+            blocks = [local.paint(value(local)) for value, _ in layers]
+            return blocks, local.table[local.owned] if local.owned.any() else None
 
-        (ids,), tables = engine.map_many(
+        images, tables = engine.map_many(
             name,
             solve,
             [self.values],
-            [Out(np.uint32)],
+            [out for _, out in layers],
             where=self.values.touches,
             given=self.given,
         )
         table = np.concatenate(list(tables.values()) or [np.zeros((0, SUMS), np.int64)])
-        return ids, table[np.argsort(table[:, FIRST])]
+        return images, table[np.argsort(table[:, FIRST])]
 
     def paint(
         self, engine: Engine, name: str, value: Callable[[Local], np.ndarray], out: Out
@@ -150,8 +162,8 @@ def find_components(
     """
     grid = engine.grid(values.shape)
     touching = Touching(connectivity, deep)
-    resolver = Resolver(grid, engine.shelf(name), measure is not None, touching, keep)
     numberer = Numberer.of(engine, name, grid, keep, touching)
-    survey = partial(resolver.survey, measure, numberer)
+    resolver = Resolver(grid, engine.shelf(name), measure is not None, touching, keep, numberer)
+    survey = partial(resolver.survey, measure)
     ids = numberer.number(engine, name, engine.gather(name, survey, [values], where=values.touches))
     return Components(ids.count, resolver, ids.given, values)

@@ -5,6 +5,8 @@ The network has its own grid of pixels, laid corner to corner over the image. Th
     field   the network, on blocks fixed in that grid, so that no tiling can change its numbers
     follow  the objects, from the stored field; one that crosses two blocks is still one object
     resize  the same objects on the image's own grid, if that is another
+
+If the grids are the same, only the field is stored, and it is followed as the objects are read.
 """
 
 import math
@@ -78,11 +80,11 @@ def find_marks(
         Out(np.int8, 3),
         where=wanted.touches,
     )
+    if shape == full_mask.shape:
+        return _Followed(field)
     marks = engine.map(
         "follow", _follow, [field], Out(np.uint16), halo=(0, REACH, REACH), where=field.touches
     )
-    if shape == full_mask.shape:
-        return marks
     resize = partial(_resize, marks, field)
     return engine.map("resize", resize, [full_mask], Out(np.uint16), where=full_mask.touches)
 
@@ -149,6 +151,28 @@ def _follow(tile: Tile, field: np.ndarray) -> np.ndarray | None:
     if not tile.crop(field)[0].any():
         return None
     return follow_flows(field[:, 0], tile.read.start[1:])[None]
+
+
+class _Followed(Raster):
+    """The marks of a field, made anew at each read. Storing them would pay only if read twice."""
+
+    channels = 1
+    dtype = np.dtype(np.uint16)
+
+    def __init__(self, field: Raster) -> None:
+        self.shape = field.shape
+        self._field = field
+
+    def touches(self, region: Region) -> bool:
+        return self._field.touches(region)
+
+    def read(self, region: Region) -> np.ndarray:
+        whole = Region.of(self.shape)
+        tile = Tile(0, region, region.grown((0, REACH, REACH)) & whole, whole)
+        marks = _follow(tile, self._field.read(tile.read))
+        if marks is None:
+            return np.zeros((1, *region.shape), self.dtype)
+        return np.ascontiguousarray(tile.crop(marks)[None], self.dtype)
 
 
 def _resize(marks: Raster, field: Raster, tile: Tile, mask: np.ndarray) -> np.ndarray | None:

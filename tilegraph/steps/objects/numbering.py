@@ -70,14 +70,12 @@ def take_census(
 
 
 def assign_ids(
-    grid: Grid, table: np.ndarray, given: Any, keep: Keep | None
+    grid: Grid, table: np.ndarray, share: Share, keep: Keep | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From a tile's table and its `Share`: the ids, the table of whole objects, and which it owns.
 
-    A tile owns the kept objects whose first pixel it holds. `given` may be a function that fetches
-    the share.
+    A tile owns the kept objects whose first pixel it holds.
     """
-    share = Share(*(given() if callable(given) else given))
     _, _, cell_of = _group_by_cell(grid, table)
     whole = table.copy()
     whole[share.rim] = share.rim_table

@@ -143,7 +143,8 @@ class _Work:
             if block.index not in tile.given:
                 return None
             runs, labels, table = self.cores.get(block.index)
-            ids, _, _ = assign_ids(self.blocks.grid, table, tile.given[block.index], self.keep)
+            share = self.numberer.share(block.index, tile.given[block.index])
+            ids, _, _ = assign_ids(self.blocks.grid, table, share, self.keep)
             return Objects(block.write.shape, runs, labels, len(table)).paint(ids)[None]
 
         return self.blocks.assemble(tile.write, paint_block)

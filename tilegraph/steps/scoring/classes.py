@@ -1,13 +1,14 @@
 """The image of classes: background, tissue, nucleus and positive nucleus."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from tilegraph.engine import Engine, Out, Tile
+from tilegraph.engine import Engine, Out, Stored, Tile
 from tilegraph.io.image import LabelClass
 from tilegraph.io.image.raster import Raster
-from tilegraph.steps.scoring.id_runs import IdRuns
+from tilegraph.steps.scoring.id_runs import HalvedIds, IdRuns
 from tilegraph.steps.scoring.scores import Grades
 
 BACKGROUND, TISSUE, NUCLEUS, POSITIVE = range(4)
@@ -25,18 +26,26 @@ GRADE_CLASSES = [
 ]
 
 
-def paint_classes(engine: Engine, mask: Raster, ids: IdRuns, grades: Grades, out: Out) -> Raster:
-    """`mask` is the tissue at full resolution."""
-    return engine.map(
-        "classes",
+def paint_labels(
+    engine: Engine, mask: Raster, ids: IdRuns, grades: Grades, ids_out: Out, classes_out: Out
+) -> list[Stored]:
+    """The images of ids and of classes, in one pass. `mask` is the tissue at full resolution."""
+    if ids_out.pyramid:
+        ids_out = replace(ids_out, pyramid=replace(ids_out.pyramid, half=HalvedIds(ids)))
+    images, _ = engine.map_many(
+        "labels",
         partial(_paint, ids, grades),
         [mask],
-        out,
+        [ids_out, classes_out],
         where=lambda region: mask.touches(region) or ids.touches(region),
     )
+    return images
 
 
-def _paint(ids: IdRuns, grades: Grades, tile: Tile, mask: np.ndarray) -> np.ndarray:
+def _paint(
+    ids: IdRuns, grades: Grades, tile: Tile, mask: np.ndarray
+) -> tuple[list[np.ndarray | None], None]:
     runs = ids.runs_in(tile.write)
+    numbered = runs.paint(runs.ids, tile.write) if len(runs.ids) else None
     classes = np.where(grades.of(runs.ids), POSITIVE, NUCLEUS)
-    return runs.paint(classes, tile.write, onto=mask[0])
+    return [numbered, runs.paint(classes, tile.write, onto=mask[0])], None

@@ -19,16 +19,16 @@ from tilegraph.steps.context import Context
 from tilegraph.steps.histology.brightfield import ASSUMED_MPP
 from tilegraph.steps.histology.found_nuclei import Nuclei
 from tilegraph.steps.histology.found_tissue import Tissue
+from tilegraph.steps.histology.pieces import Pieces, find_pieces
 from tilegraph.steps.histology.search_area import SearchArea
 from tilegraph.steps.inputs.label_images import label_meta
 from tilegraph.steps.objects.outlines import Corners, shelve_corners
 from tilegraph.steps.scoring import outlines, rescoring
-from tilegraph.steps.scoring.classes import CLASSES, paint_classes
+from tilegraph.steps.scoring.classes import CLASSES, paint_labels
 from tilegraph.steps.scoring.figures import Figures, Reckoner, write_region_table
-from tilegraph.steps.scoring.id_runs import HalvedIds
 from tilegraph.steps.scoring.intensities import Growth, measure_intensities
 from tilegraph.steps.scoring.lattice import Lattice, Spread, survey_lattice
-from tilegraph.steps.scoring.numbering import Pieces, find_pieces, number_nuclei
+from tilegraph.steps.scoring.numbering import number_nuclei
 from tilegraph.steps.scoring.readout import readout_of
 from tilegraph.steps.scoring.region_files import Outlined
 from tilegraph.steps.scoring.regions import Regions, open_regions, tissue_to_search
@@ -106,6 +106,19 @@ class _Start:
     warning_count: int
 
 
+@dataclass(frozen=True)
+class _Scored:
+    """What the summary and the outlines are made from."""
+
+    found: Measurements
+    scorer: Scorer
+    counts: Counts
+    lattice: Lattice
+    pieces: Pieces
+    corners: Corners  # of the pieces
+    regions: list[Outlined]
+
+
 def prepare(context: Context, params: MeasureParams) -> bool:
     """Before the step `nuclei`: confine it to the regions. True if it need not run at all."""
     products = context.findings.products
@@ -127,28 +140,30 @@ def measure(context: Context, params: MeasureParams) -> None:
     engine, meta = context.engine, context.meta
     tissue = context.require(Tissue, "tissue")
     start = context.findings.products.pop(_Start, None) or _start(context, params, recall=False)
-    pieces = find_pieces(engine, tissue, meta.shape)
+    pieces = tissue.pieces or find_pieces(engine, "pieces", tissue.mask, tissue.level, meta.shape)
     growth = Growth.of(params.ring_um, tissue, meta)
-    measurements = start.recalled or _measure_nuclei(context, start, pieces, growth)
+    trace = partial(shelve_corners, engine, "trace", pieces.ids, pieces.factor, meta.shape)
+    with engine.meanwhile(trace) as corners:
+        measurements = start.recalled or _measure_nuclei(context, start, pieces, growth)
     rescoring.remember(context, measurements, start.made_from)
 
     scorer = _scorer(context, params, measurements, start.regions)
     lattice = Lattice.over(meta, tissue.mpp, engine.shelf("lattice"))
-    piece_count = len(pieces.areas)
-    grades, counts, texts = score_nuclei(engine, scorer, lattice, piece_count)
-    with engine.meanwhile(partial(write_nuclei, context.file("nuclei.csv"), scorer, texts)):
-        hotspot_nuclei = params.hotspot_nuclei if scorer.graded else None
-        spread = survey_lattice(engine, lattice, list(scorer.table.strips), hotspot_nuclei)
-        corners = shelve_corners(engine, "trace", pieces.ids, pieces.factor, meta.shape)
-        reckoner = Reckoner(measurements.searched, scorer.graded, scorer.mpp, meta.frames)
-        _summarise(context, reckoner, counts, pieces, spread)
-        by_region = _write_regions(context, reckoner, counts, start.outlines, corners)
+    grades, counts, texts = score_nuclei(engine, scorer, lattice, len(pieces.areas))
+    scored = _Scored(
+        measurements, scorer, counts, lattice, pieces, corners.result(), start.outlines
+    )
+    with (
+        engine.meanwhile(partial(write_nuclei, context.file("nuclei.csv"), scorer, texts)),
+        engine.meanwhile(partial(_describe, context, params, scored)) as described,
+    ):
         classes = _save_images(context, growth.mask, measurements, grades)
-        measured = Measured(
+    spread, by_region = described.result()
+    context.provide(
+        Measured(
             classes, measurements, scorer, growth, grades, counts, spread, start.outlines, by_region
         )
-        _write_annotations(context, params, measured, corners)
-    context.provide(measured)
+    )
 
 
 def _start(context: Context, params: MeasureParams, *, recall: bool) -> _Start:
@@ -191,12 +206,27 @@ def _scorer(
 
 def _save_images(context: Context, mask: Raster, found: Measurements, grades: Grades) -> Image:
     """Save the ids and the classes; returns the classes."""
-    ids = Image(label_meta(context.meta, {}), (found.ids,))
-    context.save(rescoring.IDS, ids, half=HalvedIds(found.ids))
-    meta = label_meta(context.meta, CLASSES)
-    out = context.out(meta, _CLASSES)
-    painted = paint_classes(context.engine, mask, found.ids, grades, out)
-    return context.save(_CLASSES, Image(meta, (painted,)))
+    ids_meta = label_meta(context.meta, {})
+    classes_meta = label_meta(context.meta, CLASSES)
+    outs = context.out(ids_meta, rescoring.IDS), context.out(classes_meta, _CLASSES)
+    ids, classes = paint_labels(context.engine, mask, found.ids, grades, *outs)
+    context.save(rescoring.IDS, Image(ids_meta, (ids,)))
+    return context.save(_CLASSES, Image(classes_meta, (classes,)))
+
+
+def _describe(
+    context: Context, params: MeasureParams, scored: _Scored
+) -> tuple[Spread, list[Figures]]:
+    """Fill the summary, and write the regions and outlines. Also returns the rows of regions.csv."""
+    scorer = scored.scorer
+    hotspot_nuclei = params.hotspot_nuclei if scorer.graded else None
+    strips = list(scorer.table.strips)
+    spread = survey_lattice(context.engine, scored.lattice, strips, hotspot_nuclei)
+    reckoner = Reckoner(scored.found.searched, scorer.graded, scorer.mpp, context.meta.frames)
+    _summarise(context, reckoner, scored.counts, scored.pieces, spread)
+    by_region = _write_regions(context, reckoner, scored.counts, scored.regions, scored.corners)
+    _write_annotations(context, params, scored, spread, by_region)
+    return spread, by_region
 
 
 def _summarise(
@@ -225,21 +255,23 @@ def _write_regions(
 
 
 def _write_annotations(
-    context: Context, params: MeasureParams, measured: Measured, tissue: Corners
+    context: Context,
+    params: MeasureParams,
+    scored: _Scored,
+    spread: Spread,
+    by_region: list[Figures],
 ) -> None:
     summary, place = context.summary, context.meta.place
-    fields = list(zip(measured.regions, measured.region_figures, strict=False))  # not the classes
-    if hotspot := measured.spread.hotspot:
+    fields = list(zip(scored.regions, by_region, strict=False))  # not the classes
+    if hotspot := spread.hotspot:
         fields.append((outlines.hotspot_outline(hotspot.place), summary["hotspot"]))
-    pieces = outlines.piece_features(context.engine, tissue, summary["pieces"], place)
+    pieces = outlines.piece_features(context.engine, scored.corners, summary["pieces"], place)
     lines = outlines.annotation_features(fields, place, scored=True)
     nuclei: Iterable[str] = ()
     if params.outlines and context.meta.shape[0] > 1:
         context.warn("--outlines is for single planes. The nuclei are in nuclei.ome.zarr.")
     elif params.outlines:
-        nuclei = outlines.nucleus_features(
-            context.engine, measured.scorer, measured.measurements.ids
-        )
+        nuclei = outlines.nucleus_features(context.engine, scored.scorer, scored.found.ids)
     write_features(context.file("annotations.geojson"), itertools.chain(pieces, lines, nuclei))
 
 

@@ -1,4 +1,4 @@
-"""Number the pieces of tissue and the nuclei, each 1..N in raster order of first pixel."""
+"""Number the nuclei 1..N in raster order of first pixel."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,41 +7,16 @@ import numpy as np
 
 from tilegraph.engine import Engine, Shelf, Tile
 from tilegraph.io.image import Meta
-from tilegraph.io.image.raster import Raster
-from tilegraph.io.image.views import Constant, OnePlane
-from tilegraph.region import Region, Triple
-from tilegraph.solvers.objects.components import AREA, FIRST, SUMS, Objects, sums_by_label
+from tilegraph.io.image.views import Constant
+from tilegraph.region import Triple
+from tilegraph.solvers.objects.components import AREA, FIRST, Objects, sums_by_label
 from tilegraph.solvers.objects.runs import lengths_of
 from tilegraph.steps.histology.found_nuclei import Nuclei
-from tilegraph.steps.histology.found_tissue import Tissue, full_pixels
-from tilegraph.steps.objects.components import Resolver, find_components, summing
-from tilegraph.steps.objects.numbering import assign_ids
+from tilegraph.steps.histology.pieces import Pieces
+from tilegraph.steps.objects.components import Resolver, find_components
 from tilegraph.steps.scoring.id_runs import OUTSIDE, IdRuns, Runs
 from tilegraph.steps.scoring.nucleus_table import centres
 from tilegraph.steps.scoring.regions import Regions
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """The connected pieces of a slide's tissue. Those of the first plane hold for every plane."""
-
-    ids: Raster  # from 1, on the level of the tissue's mask
-    factor: int  # full-resolution pixels along the side of one of that level
-    areas: list[int]  # in full-resolution pixels, in order of id
-
-    def under(self, region: Region, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The piece at each of these full-resolution pixels, which lie in `region`."""
-        coarse = region.coarser(self.factor)
-        _, top, left = coarse.start
-        ids = self.ids.read(Region((0, top, left), (1, *coarse.stop[1:])))
-        return ids[0, 0, y // self.factor - top, x // self.factor - left]
-
-
-def find_pieces(engine: Engine, tissue: Tissue, shape: Triple) -> Pieces:
-    area = summing(partial(full_pixels, level=tissue.level, shape=shape))
-    mask = tissue.mask if tissue.mask.shape[0] == 1 else OnePlane(tissue.mask, 1)
-    ids, table = find_components(engine, "pieces", mask, area).number(engine, "piece-ids")
-    return Pieces(ids, 2**tissue.level, table[:, SUMS:].sum(1).tolist())
 
 
 @dataclass(frozen=True)
@@ -114,7 +89,7 @@ class _Shelver:
         if tile.given is None:  # it has no objects
             return None
         parts = self.resolver.shelf.get(tile.index)
-        ids, table, owned = assign_ids(self.resolver.grid, parts, tile.given, self.counts)
+        ids, table, owned = self.resolver.assign(tile, parts)
         _, y, x = np.unravel_index(table[owned, FIRST], self.numbered.ids.shape)
         pieces = self.pieces.under(tile.write, y, x)
         self.numbered.shapes.put(tile.index, (ids[owned], table[owned], pieces))

@@ -23,7 +23,7 @@ from tilegraph.workflow.output.install import JOURNAL, delete_files
 from tilegraph.workflow.output.layouts import MAIN, WORK, Layout, as_record, is_zarr, read_json
 from tilegraph.workflow.output.lock import LOCK_FOLDER
 
-WORK_FORMAT = 2  # of this folder; 0.1.0 stated none
+WORK_FORMAT = 3  # of this folder, and of the passes in it; 0.1.0 stated none
 _STATE = "state.json"
 _IN_PLACE = "in-place"
 _MARKER_SUFFIX = ".part"  # follows the part's name, which may be empty
