@@ -87,8 +87,10 @@ class DaskPool:
         batches = [
             Batch(*empty, wide=False, flush_below=None, topic=topic, key=key) for key in keys
         ]
-        placing = {"workers": workers, "allow_other_workers": True}
-        inbox = self._watching(self.client.map(perform_batch, batches, key=keys, **placing))
+        futures = self.client.map(
+            perform_batch, batches, key=keys, workers=workers, allow_other_workers=True
+        )
+        inbox = self._watching(futures)
         for _ in range(count):
             self._next(inbox)
         return time.perf_counter() - started

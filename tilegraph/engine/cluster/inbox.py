@@ -52,7 +52,7 @@ class Inbox:
 
     def __init__(self, client: Client, posted: Posted | None = None) -> None:
         self.ended: SimpleQueue[tuple[Future, Any]] = SimpleQueue()
-        self._loop = client.loop
+        self._loop: Any = client.loop
         self._posted = posted.outcomes if posted else {}
 
     def watch(self, futures: list[Future]) -> None:
