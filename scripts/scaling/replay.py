@@ -144,7 +144,7 @@ class Sleeper:
         samples, columns, areas, folders = self._levels[level]
         like = samples[index % len(samples)]
         sleeping.sleep(self.name, like.seconds * areas[index % len(areas)])
-        row, column = divmod(index, columns)
+        row, column = divmod(index, columns)  # in folders as the real ones: of rows, or of shelves
         files = [Receipt(f"{folder}/c/{row}/{column}", 0, 0) for folder in folders[: like.files]]
         return Entry(task, files, like.note)
 
@@ -158,6 +158,8 @@ class Sleeper:
             columns, areas = 1000, [1]
             if model.large.passes[self.name].grid:
                 columns, areas = _areas(level_grid(self.job, level))
+            if model.large.passes[self.name].kind != "map_many":
+                columns = 1000
             levels.append((model.samples(self.name, level), columns, areas, folders))
         return levels
 
@@ -171,15 +173,10 @@ def _areas(grid: Grid) -> tuple[int, list[int]]:
     return len(widths), [height * width for height in heights for width in widths]
 
 
-@dataclass(frozen=True)
-class Deleter:
+def _delete(task: int, seconds: float) -> Entry:
     """Stands in for the job that deletes a folder of intermediates."""
-
-    seconds: float
-
-    def __call__(self, task: int, folder: str) -> Entry:
-        sleeping.sleep(CLEARING, self.seconds)
-        return Entry(task, [], pack_quickly(None))
+    sleeping.sleep(CLEARING, seconds)
+    return Entry(task, [], pack_quickly(None))
 
 
 def _touch(file: str) -> None:
@@ -193,12 +190,13 @@ def _touch(file: str) -> None:
 class SleepingPool(DaskPool):
     file: Path
     side: int
-    seconds_to_delete: float  # a folder of intermediates
+    deletions: list[float]  # the seconds that each folder of intermediates takes
 
     def run(self, name: str, job: Any, tasks: Any, count: int, scratch: Any, at_once: Any) -> Any:
+        if name == CLEARING:
+            return super().run(name, _delete, enumerate(self.deletions), count, scratch, at_once)
         sleeper = Sleeper(self.file, self.side, name, job, scratch)
-        job = Deleter(self.seconds_to_delete) if name == CLEARING else sleeper
-        return super().run(name, job, tasks, count, scratch, at_once)
+        return super().run(name, sleeper, tasks, count, scratch, at_once)
 
 
 @dataclass(frozen=True)
@@ -246,8 +244,8 @@ class Replay(Run):
             _touch(file)
         os.sync()
         (runner.work / "tiles").mkdir(exist_ok=True)
-        fullest = max(runner.intermediate_folders.values(), default=0)
-        runner.pool.seconds_to_delete = fullest * self.model.large.seconds_to_delete
+        each = self.model.large.seconds_to_delete
+        runner.pool.deletions = [files * each for files in runner.intermediate_folders.values()]
         self.pauses.append(time.perf_counter() - began)
 
     def _play(self, engine: Engine, name: str, recorded: Pass, publisher: Publisher) -> None:

@@ -59,6 +59,7 @@ def simulate(
         used = [
             cpu_seconds(process) - then for process, then in zip(processes, before, strict=True)
         ]
+    pool.close()
     slept = cluster.client.submit(sleeping.take_slept, pure=False).result()
     slept.pop(CLEARING, None)  # it makes no part of the output
     main = [span for name, span in run.spans.items() if not model.large.passes[name].thread]

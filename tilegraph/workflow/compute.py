@@ -153,8 +153,10 @@ class Compute(ExitStack):
                 raise InputError(f"{self._options.cluster}: this machine has no `{submit}`")
             return self.enter_context(job_pool(self._profile, self.cores // self._profile.cores))
         if self._remote:
-            return self.enter_context(closing(DaskPool(self._joined(), self.cores)))
-        return DaskPool(self.enter_context(embedded_client(self.cores, self.processes)), self.cores)
+            client = self._joined()
+        else:
+            client = self.enter_context(embedded_client(self.cores, self.processes))
+        return self.enter_context(closing(DaskPool(client, self.cores)))
 
     @cached_property
     def _workers(self) -> list[tuple[int, int]]:

@@ -1,5 +1,6 @@
 """Tasks on dask.distributed, through a bounded window, so memory does not grow with the image."""
 
+import gc
 import logging
 import math
 import pickle
@@ -17,7 +18,7 @@ from distributed.client import ClosedClientError
 
 from tilegraph.engine.cluster.batches import Batch, Parcel, open_outcome, perform_batch
 from tilegraph.engine.cluster.flight import AT_A_TIME, Flight
-from tilegraph.engine.cluster.inbox import Inbox, Posted
+from tilegraph.engine.cluster.inbox import Ended, Inbox, Posted
 from tilegraph.engine.cluster.pacing import USUAL_COST, Pace
 from tilegraph.engine.resume.ledger import Entry
 from tilegraph.engine.resume.pool import Job, Task
@@ -32,6 +33,9 @@ _LOOK_SECONDS = 0.2  # between looks at whether the run was stopped
 _HELD_SECONDS = 0.01  # between looks at whether the pace lets more tasks go
 _CHECK_SECONDS = 2  # between looks at which workers there are
 _NOTICE_SECONDS = 60  # between messages while there is none
+# At Python's 700, results that wait for their turn count as long-lived, and keep setting off full
+# garbage collections, which took a fifth of the driver's time.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _LOST = "The dask scheduler was lost, or cancelled the tasks."
 log = logging.getLogger("tilegraph")
 
@@ -49,24 +53,29 @@ class DaskPool:
         self.dask_tasks = 0
         self._cost = None if cores >= _MANY_CORES else USUAL_COST
         self._posted = Posted(client) if cores >= _MANY_CORES else None
+        self._usual_collecting = gc.get_threshold()
+        if cores >= _MANY_CORES and 0 < gc.get_threshold()[0] < _OBJECTS_BETWEEN_COLLECTIONS:
+            gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         self._last_threads: tuple[float, dict[str, int]] = -math.inf, {}
 
     def close(self) -> None:
-        """For a cluster that goes on without the pool. The client stays open."""
+        """Undo what a pool of many cores has set up. The client stays open."""
         if self._posted:
             self._posted.close()
+        if gc.get_threshold()[0] == _OBJECTS_BETWEEN_COLLECTIONS:
+            gc.set_threshold(*self._usual_collecting)
 
     def call(self, name: str, function: Callable[[], Any]) -> Any:
         """Run one function on any worker, waiting for one if need be."""
         future = self.client.submit(function, pure=False)
         self.backlog[str(future.key)] = 1
         try:
-            _, outcome = self._next(self._watching([future]))
+            ended = self._next(self._watching([future]))
         finally:
             del self.backlog[str(future.key)]
-        if future.status != "finished":
-            raise _explain(name, future, outcome)
-        return outcome
+        if ended.status != "finished":
+            raise _explain(name, ended)
+        return ended.outcome
 
     def task_cost(self) -> float:
         """The seconds that the scheduler spends on a task. It is timed once, if cores are many."""
@@ -100,7 +109,7 @@ class DaskPool:
         inbox.watch(futures)
         return inbox
 
-    def _next(self, inbox: Inbox) -> tuple[Future, Any]:
+    def _next(self, inbox: Inbox) -> Ended:
         """The next result. Nobody watches a run, so it never waits for ever, or in silence."""
         staffed = checked = said = time.monotonic()
         while True:
@@ -170,14 +179,14 @@ class DaskPool:
                 if flight.held_back and not failure and inbox.ended.empty():
                     time.sleep(_HELD_SECONDS)
                     continue
-                for future, outcome in self._some(inbox):
-                    flight.land(future)
-                    if future.status == "finished":
-                        entries, seconds = open_outcome(outcome)
+                for ended in self._some(inbox):
+                    flight.land(ended.future)
+                    if ended.status == "finished":
+                        entries, seconds = open_outcome(ended.outcome)
                         pace.timed(len(entries), seconds)
                         yield from entries
                     else:  # those in flight may finish, so that their work is kept for the resume
-                        failure = failure or _explain(name, future, outcome)
+                        failure = failure or _explain(name, ended)
         except ClosedClientError as error:
             raise TilegraphError(f"{_LOST} The same command resumes.") from error
         finally:
@@ -188,17 +197,17 @@ class DaskPool:
         if failure:
             raise failure
 
-    def _some(self, inbox: Inbox) -> Iterator[tuple[Future, Any]]:
+    def _some(self, inbox: Inbox) -> Iterator[Ended]:
         """The next result and those that have come with it, which are then replaced together."""
         yield self._next(inbox)
         for _ in range(min(inbox.ended.qsize(), AT_A_TIME - 1)):
             yield inbox.ended.get()
 
 
-def _explain(name: str, future: Future, outcome: Any) -> BaseException:
-    if future.status != "error":
+def _explain(name: str, ended: Ended) -> BaseException:
+    if ended.status != "error":
         return TilegraphError(f"{name}: {_LOST} The same command resumes.")
-    _, error, traceback = outcome
+    _, error, traceback = ended.outcome
     if isinstance(error, KilledWorker):
         return TilegraphError(
             f"{name}: workers died each time they ran one tile, most likely for lack of memory. "

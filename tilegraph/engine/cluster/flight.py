@@ -23,6 +23,7 @@ from tilegraph.engine.cluster.pacing import Pace
 from tilegraph.engine.resume.pool import LEAD, Task
 
 AT_A_TIME = 64  # tasks in one message to the scheduler, which starts none until it has read all
+_MESSAGE_BYTES = 2 << 20  # or fewer, if they carry so much
 _FOR_A_CORE = 3  # tasks in flight
 _FEW_FLYING = (
     16  # tasks; with more in flight, a short task would only lengthen the scheduler's queue
@@ -77,8 +78,9 @@ class Flight:
         """Submit some of the tasks that can go now."""
         going: dict[str, _Sent] = {}
         batches = []
+        size = 0  # of the message, in bytes
         self.held_back = False
-        while len(going) < AT_A_TIME and self._has_room(len(going)):
+        while len(going) < AT_A_TIME and size < _MESSAGE_BYTES and self._has_room(len(going)):
             worker = min(self._threads, key=self._load.__getitem__, default=None)
             self.held_back = not self._pace.may_send(self._sent)
             if self.held_back or not (tiles := self._take(worker)):
@@ -86,6 +88,7 @@ class Flight:
             key = f"{self.prefix}-{self._sent:08d}"
             going[key] = _Sent(self._sent, len(tiles), worker)
             pickled = cloudpickle.dumps(tiles)
+            size += len(pickled)
             wide = worker is not None
             batches.append(Batch(self._parcel, pickled, wide, self.flush_below, self.topic, key))
             self._load[worker] += 1
@@ -105,7 +108,9 @@ class Flight:
     def _has_room(self, unlisted: int) -> bool:
         oldest = next((sent.number for sent in self.futures.values()), self._sent)
         near = self._sent - oldest <= LEAD * self._window
-        return bool(self.unsent) and near and len(self.futures) + unlisted < self._window
+        # A worker's second task can wait until it is known how many tiles it should have.
+        window = self._window if self._pace.informed else len(self._threads) or self._window
+        return bool(self.unsent) and near and len(self.futures) + unlisted < window
 
     def _take(self, worker: str | None) -> list[Task]:
         """The tiles for one task, of those that are ready; none if they had better wait for more."""

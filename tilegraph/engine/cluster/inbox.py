@@ -9,7 +9,7 @@ import asyncio
 import uuid
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import Client, Future, Scheduler, Worker, as_completed
 
@@ -47,11 +47,17 @@ def _forget_events(topic: str, dask_scheduler: Scheduler) -> None:
     dask_scheduler._broker.truncate(topic)
 
 
+class Ended(NamedTuple):
+    future: Future  # released, so it knows no more than its key
+    status: str  # as dask has it: "finished", "error", or another if it was cancelled
+    outcome: Any  # its result; or the type, value and traceback of its error
+
+
 class Inbox:
-    """Each watched future comes into `ended`, with its result or, as dask gives it, its error."""
+    """Each watched future comes into `ended`. The work is done on the client's own thread."""
 
     def __init__(self, client: Client, posted: Posted | None = None) -> None:
-        self.ended: SimpleQueue[tuple[Future, Any]] = SimpleQueue()
+        self.ended: SimpleQueue[Ended] = SimpleQueue()
         self._loop: Any = client.loop
         self._posted = posted.outcomes if posted else {}
 
@@ -63,10 +69,14 @@ class Inbox:
             async for future in as_completed(futures, raise_errors=False, loop=self._loop):
                 outcome = self._posted.pop(future.key, None)
                 if outcome is not None and future.status == "finished":
-                    self.ended.put((future, outcome))
+                    self._deliver(future, outcome)
                 else:
                     fetches.create_task(self._fetch(future))
 
     async def _fetch(self, future: Future) -> None:
         fetched = as_completed([future], with_results=True, raise_errors=False, loop=self._loop)
-        self.ended.put(await anext(fetched))
+        self._deliver(*await anext(fetched))
+
+    def _deliver(self, future: Future, outcome: Any) -> None:
+        self.ended.put(Ended(future, future.status, outcome))
+        future.release()  # from any other thread, this one would have to be woken for it

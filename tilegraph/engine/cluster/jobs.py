@@ -7,7 +7,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +46,8 @@ def job_pool(profile: Profile, jobs: int) -> Iterator[DaskPool]:
             scheduler_options={**listen, "dashboard": False, "dashboard_address": "127.0.0.1:0"},
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
+        closing(DaskPool(client, jobs * profile.cores, seconds(profile.wait))) as pool,
     ):
-        pool = DaskPool(client, jobs * profile.cores, seconds(profile.wait))
         keeper = _JobKeeper(cluster, pool, profile, jobs)
         keeper.scale(1)  # here, so that a refusal by the scheduler reaches the user
         keeper.start()

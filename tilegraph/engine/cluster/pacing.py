@@ -13,7 +13,7 @@ _TASK_SECONDS = 0.2, 30.0  # at least, and at most: a lost task's tiles are all 
 _MOST_TILES = 512  # in one task, for each of its threads
 _UNKNOWN_SECONDS = 1.0  # what a tile is taken to last, until one has been timed
 _SHARES = 4  # a task takes this part of an even share of what is left
-_GROWTH = 4  # the first tasks to end are the quickest, so sizes grow by steps
+_GROWTH = 8  # the first tasks to end are the quickest, so sizes grow by steps
 _FEW_TILES = 8  # for each thread: so many may share a task even if other workers then have none
 _MEMORY = 0.9  # the weight that earlier tasks keep when one more has been timed
 _QUICK_SECONDS = 0.1  # if no task has ended by then, the tiles are not quick ones
@@ -31,14 +31,19 @@ class Pace:
         self._seconds = self._tiles = 0.0  # of recent tasks
         self._largest = 0  # the most tiles in a task that has ended
 
+    @property
+    def informed(self) -> bool:
+        """Whether a tile has been timed."""
+        return self._largest > 0
+
     def may_send(self, sent: int) -> bool:
-        """Until a tile has been timed, tasks go out little faster than the scheduler takes them.
+        """Until a tile has been timed, tasks go out no faster than the scheduler takes them.
 
         The tiles may prove quick, and those that are left can then share fewer tasks.
         """
         waited = time.monotonic() - self._began
-        known = self._largest or waited > _QUICK_SECONDS
-        return bool(known) or sent < _FIRST_TASKS + 2 * waited / self._cost
+        known = self.informed or waited > _QUICK_SECONDS
+        return known or sent < _FIRST_TASKS + waited / self._cost
 
     def size(self, left: int, threads: int, cores: int) -> int:
         """The tiles for a task on `threads` of the `cores`, of `left` that have not been sent."""
@@ -52,7 +57,7 @@ class Pace:
         worth_a_task = min(math.sqrt(work * self._cost / 2), places * self._cost) / seconds
         most = min(max(2 * self._count / cores, _FEW_TILES), _MOST_TILES) * threads
         size = min(max(share, worth_a_task), long_enough / seconds, most)
-        if self._largest:
+        if self.informed:
             size = min(size, _GROWTH * self._largest)
         return max(round(size / threads), 1) * threads
 

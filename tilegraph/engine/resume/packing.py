@@ -16,6 +16,7 @@ from tilegraph.region import Region
 _ARRAY, _TUPLE, _REGION, _LARGE = range(4)
 _QUICK = b"B1"  # the start of the quick form, with its version; no zlib stream starts so
 _PLAIN = b"P1"  # the same for the quick form of a short value, which is not compressed
+_RAW = b"R1"  # and for bytes, such as the text of a table, which Blosc would hardly shrink
 _MOST_PLAIN_BYTES = 1024  # below this, Blosc takes longer to start than the bytes take to send
 _CHECKSUM_BYTES = 4
 _WORD = np.dtype(np.uint32)
@@ -29,6 +30,8 @@ def pack(value: Any) -> bytes:
 
 def pack_quickly(value: Any) -> bytes:
     """For intermediates: several times as quick as `pack`, both ways."""
+    if type(value) is bytes and value:
+        return b"".join([_RAW, _checksum(value), value])
     encoded = _encode(value)
     if len(encoded) <= _MOST_PLAIN_BYTES:
         return b"".join([_PLAIN, _checksum(encoded), encoded])
@@ -42,6 +45,8 @@ def pack_quickly(value: Any) -> bytes:
 
 def unpack(data: bytes) -> Any:
     """Of any form. Raises ValueError if `data` is cut short or altered."""
+    if data.startswith(_RAW):
+        return _checked(data)
     if data.startswith(_PLAIN):
         return _decode(_checked(data))
     if data.startswith(_QUICK):

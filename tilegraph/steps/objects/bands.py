@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tilegraph.engine import Engine, Grid, Shelf
+from tilegraph.engine.resume.packing import pack_quickly, unpack
 from tilegraph.region import Triple, triple
 from tilegraph.steps.objects.numbering import (
     NO_LINKS,
@@ -94,7 +95,10 @@ class Numberer:
 
         joined = engine.each(f"{name}-join", self._join, tiles)
         numbering = self._number(self.bands, zip(numbers, joined, strict=True))
-        items = list(zip(tiles, map(numbering.given, numbers), strict=True))
+        shares = (
+            pack_quickly(numbering.given(number)) for number in numbers
+        )  # so they travel small
+        items = list(zip(tiles, shares, strict=True))
         extents = [(0, 0, 0), *engine.each(f"{name}-share", self._share, items)]
 
         def given(index: int) -> Any:
@@ -138,11 +142,11 @@ class Numberer:
         names = np.intersect1d(np.concatenate(shared), joined.names)
         return tuple(_band_report(joined, rim, names, self.keep))
 
-    def _share(self, item: tuple[list[int], Any]) -> Triple:
+    def _share(self, item: tuple[list[int], bytes]) -> Triple:
         """Shelve each tile's share of the band's; returns what `Ids.largest` is for the band."""
         tiles, share = item
         joined = Joined(self.grid, *self._link(self.grid, self._reports(tiles).items()))
-        numbering = _band_numbering(joined, Share(*share), self.keep)
+        numbering = _band_numbering(joined, Share(*unpack(share)), self.keep)
         for index in tiles:
             self.shares.put(index, numbering.given(index))
         return numbering.largest
