@@ -5,10 +5,6 @@ while those four are still in a cache. The pass's tasks are numbered level by le
 
     0 1 2 3
     4 5 6 7      8 9      10
-
-The pass ends on a chain of one tile from each level, while most cores have nothing left to do. To
-keep that short, a tile above the finest level also leaves its own quarter of the tile above it,
-which then reads a quarter as much and halves nothing.
 """
 
 import bisect
@@ -24,7 +20,6 @@ from tilegraph.engine.resume.ledger import Entry
 from tilegraph.engine.resume.packing import unpack
 from tilegraph.engine.resume.pool import Job
 from tilegraph.engine.resume.storage import Stored
-from tilegraph.io.image.raster import ArrayRaster
 from tilegraph.io.image.views import Halved
 
 Finished = tuple[int, Sequence[bool], Sequence[str]]
@@ -65,14 +60,8 @@ class Levels:
         if not (array and finer and finest and (pyramid := finest.out.pyramid)):
             return False
         region = array.grid.at(index).write
-        prepared = pyramid.half if level == 1 else finer.halved
-        half = prepared or Halved(finer, labels=pyramid.labels)
-        if not (half.touches(region) and array.put(region, block := half.read(region))):
-            return False
-        if array.halved:
-            quarter = Halved(ArrayRaster(block), labels=pyramid.labels).read_all()
-            array.halved.put(region.coarser(2), quarter)
-        return True
+        half = (level == 1 and pyramid.half) or Halved(finer, labels=pyramid.labels)
+        return half.touches(region) and array.put(region, half.read(region))
 
 
 class Cascade:
@@ -101,8 +90,6 @@ class Cascade:
         self.job = Levels(job, arrays, np.cumsum([0, *(n.size for n in under[:-1])]).tolist())
         for array in (array for level in arrays for array in level if array):
             array.filled = np.zeros(array.grid.counts, bool)
-            if array.halved:
-                array.halved.filled = array.filled
 
     def order(self, missing: np.ndarray) -> Iterator[int | None]:
         """The `missing` tasks as they become ready, and None whenever none is."""

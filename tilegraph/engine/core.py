@@ -11,7 +11,6 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -65,12 +64,6 @@ class Engine:
         for level, coarser in enumerate(out.pyramid.outs if out.pyramid else (), 1):
             halved = replace(grid, shape=halved_shape(grid.shape, level))
             stored.coarser.append(self.allocate(f"{name}.{level}", halved, coarser))
-        depth, height, width = grid.tile
-        if not (height % 2 or width % 2):
-            for level, (finer, above) in enumerate(pairwise(stored.coarser), 1):
-                quarters = replace(above.grid, tile=(depth, height // 2, width // 2))
-                scratch = Out(out.dtype, out.channels)
-                finer.halved = self.allocate(f"{name}.{level}-halved", quarters, scratch)
         return stored
 
     def shelf(self, name: str) -> Shelf:

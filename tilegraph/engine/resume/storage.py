@@ -1,6 +1,6 @@
 """Where tasks leave their results: tiles in arrays, and any other data on shelves."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -61,7 +61,6 @@ class Stored(Raster):
         self.out = out
         self.filled: np.ndarray | None = None  # by tile; known once the pass has ended
         self.coarser: list[Stored] = []  # the levels of `out.pyramid`
-        self.halved: Stored | None = None  # its tiles at half the size, if they are kept too
         self.path = out.path or scratch
         self.array: TileArray | _MemoryArray
         if self.path is None:
@@ -91,14 +90,12 @@ class Stored(Raster):
         self.array.write(region, block, self._lease.write if self._lease else write_whole)
         return True
 
-    def note(self, index: int, files: Sequence[str]) -> None:
+    def note(self, index: int, files: Iterable[str]) -> None:
         """Note that a tile has been stored, in some of these files."""
         assert self.filled is not None
         self.filled.flat[index] = True
         if isinstance(self.array, TileArray):
             self.array.expect(files)
-        if self.halved:
-            self.halved.note(index, files)
 
     def expect(self, receipts: Iterable[Receipt]) -> None:
         """Note which files a task wrote: if one is missing later, it is lost, and not blank."""
