@@ -70,6 +70,8 @@ class Model:
 
     def driver(self, name: str, part: str) -> float:
         small, large = (one.driver.get(part, 0.0) for one in self._both(name))
+        if part != "before" and (grid := self.large.passes[name].grid):
+            return large * self.count(name) / len(grid)  # it is spent on each tile
         return large if name in _BOUNDED else self.grown(small, large)
 
     def grid(self, name: str) -> Grid:
@@ -190,11 +192,12 @@ def _touch(file: str) -> None:
 class SleepingPool(DaskPool):
     file: Path
     side: int
-    deletions: list[float]  # the seconds that each folder of intermediates takes
+    deletions: list[float]  # the seconds for each folder of intermediates that is still there
 
     def run(self, name: str, job: Any, tasks: Any, count: int, scratch: Any, at_once: Any) -> Any:
         if name == CLEARING:
-            return super().run(name, _delete, enumerate(self.deletions), count, scratch, at_once)
+            deletions, self.deletions = self.deletions, []
+            return super().run(name, _delete, enumerate(deletions), count, scratch, at_once)
         sleeper = Sleeper(self.file, self.side, name, job, scratch)
         return super().run(name, sleeper, tasks, count, scratch, at_once)
 

@@ -56,6 +56,7 @@ def simulate(
         started = time.perf_counter()
         result = run(mosaic(arguments.slide, arguments.folder, _WARM_UP), Path(folder, name))
         seconds = time.perf_counter() - started - sum(run.pauses)
+        seconds += sum(pool.deletions)  # they were too few for a pass, so the driver deletes them
         used = [
             cpu_seconds(process) - then for process, then in zip(processes, before, strict=True)
         ]

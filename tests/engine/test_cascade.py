@@ -69,6 +69,7 @@ def test_levels_are_right_on_threads_and_on_dask(tmp_path):
         assert_is_the_pyramid(write(tmp_path / "dask", DaskPool(client, 2))[0])
         many = DaskPool(client, 1000)  # its tasks are wide, and its workers flush their tiles
         assert_is_the_pyramid(write(tmp_path / "many", many)[0])
+        many.close()
     assert many.dask_tasks <= TILES
 
 

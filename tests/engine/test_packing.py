@@ -16,3 +16,11 @@ def test_packed_data_that_is_cut_or_altered_is_refused(packer, count):
         for damaged in (data[:place], bytes(altered)):
             with pytest.raises(ValueError):
                 unpack(damaged)
+
+
+@pytest.mark.parametrize("text", [b"", b"1,2\n" * 500])
+def test_bytes_come_back_and_are_checked(text):
+    data = pack_quickly(text)
+    assert unpack(data) == text
+    with pytest.raises(ValueError):
+        unpack(data[:-1])

@@ -76,6 +76,7 @@ class Compute(ExitStack):
         self._remote = bool(client or options.scheduler or options.cluster)
         self._starting = threading.RLock()
         self._pool: DaskPool | ThreadPool | None = None
+        self._dask: DaskPool | None = None  # the same pool, if it is of this kind
         self._refusal: TilegraphError | None = None
         self._stopping = threading.Event()
 
@@ -127,10 +128,10 @@ class Compute(ExitStack):
 
     def check(self, inputs: Sequence[Path], work: Path) -> None:
         """Make sure that workers on other machines can do this run."""
-        if self._remote and self._pool and not isinstance(self._pool, ThreadPool):
+        if self._remote and self._dask:
             from tilegraph.engine.cluster.preflight import check_workers
 
-            check_workers(self._pool, inputs, work)
+            check_workers(self._dask, inputs, work)
 
     def stop(self) -> None:
         """End the passes that other threads are running, or that wait for workers to start."""
@@ -138,7 +139,8 @@ class Compute(ExitStack):
 
     def _start(self) -> DaskPool | ThreadPool:
         if self._remote or self.processes:
-            return self._start_dask()
+            self._dask = self._start_dask()
+            return self._dask
         return self.enter_context(thread_pool(self.cores))
 
     def _start_dask(self) -> DaskPool:

@@ -1,12 +1,13 @@
 """Tasks that spread over a worker's threads, as they do on many cores."""
 
+import gc
 import time
 
 import pytest
 from distributed import Client, LocalCluster, get_worker
 
 from tests.running import engine_on, wait_for
-from tilegraph.engine.cluster import dask_pool
+from tilegraph.engine.cluster import dask_pool, inbox
 from tilegraph.engine.cluster.dask_pool import DaskPool
 from tilegraph.engine.cluster.pacing import Pace
 
@@ -16,6 +17,7 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol":
 
 @pytest.fixture
 def client():
+    usual = gc.get_threshold()
     with (
         LocalCluster(
             n_workers=2, threads_per_worker=THREADS, processes=False, **LOOPBACK
@@ -23,6 +25,7 @@ def client():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+    gc.set_threshold(*usual)
 
 
 def nap(number):
@@ -82,3 +85,30 @@ def test_tasks_that_were_held_back_go_without_waiting_for_a_result(client, tmp_p
     monkeypatch.setattr(Pace, "may_send", lambda *_: next(answers, True))
     engine = engine_on(tmp_path / "work", pool=DaskPool(client, 2))
     assert len(list(engine.each("meet", meet, range(2)))) == 2
+
+
+def fetched(client):
+    events = (event for _, event in client.get_events("all"))
+    return sum(event["count"] for event in events if event.get("action") == "gather")
+
+
+def test_small_outcomes_are_posted_and_large_ones_are_fetched(client, tmp_path):
+    engine = engine_on(tmp_path, pool=DaskPool(client, 1000))
+    assert list(engine.each("small", abs, range(100))) == list(range(100))
+    assert fetched(client) == 0
+    size = inbox._MOST_POSTED_BYTES + 1
+    assert engine.once("large", lambda: b"x" * size) == b"x" * size
+    assert fetched(client) == 1
+
+
+def test_a_closed_pool_leaves_the_scheduler_and_the_collector_as_they_were(client, tmp_path):
+    def topics():
+        return [topic for topic in client.get_events() if topic.startswith("tilegraph")]
+
+    usual = gc.get_threshold()
+    pool = DaskPool(client, 1000)
+    engine_on(tmp_path, pool=pool).once("one", int)
+    assert topics()
+    pool.close()
+    assert not topics()
+    assert gc.get_threshold() == usual

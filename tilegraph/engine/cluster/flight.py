@@ -20,15 +20,14 @@ from distributed import Client, Future
 
 from tilegraph.engine.cluster.batches import Batch, Parcel, perform_batch
 from tilegraph.engine.cluster.pacing import Pace
-from tilegraph.engine.resume.pool import LEAD, Task
+from tilegraph.engine.cluster.window import Window
+from tilegraph.engine.resume.pool import Task
 
 AT_A_TIME = 64  # tasks in one message to the scheduler, which starts none until it has read all
 _MESSAGE_BYTES = 2 << 20  # or fewer, if they carry so much
 _FOR_A_CORE = 3  # tasks in flight
-_FEW_FLYING = (
-    16  # tasks; with more in flight, a short task would only lengthen the scheduler's queue
-)
 _FOR_A_WORKER = 2  # wide ones: the second is there when the threads come to the end of the first
+_FEW_FLYING = 16  # tasks; with more in flight, a short one only lengthens the scheduler's queue
 
 
 class _Sent(NamedTuple):
@@ -51,7 +50,7 @@ class Flight:
         at_once: int | None,
     ) -> None:
         self.prefix = f"{name.replace('/', '.').replace('-', '_')}-{uuid.uuid4().hex}"
-        self.futures: dict[Future, _Sent] = {}  # oldest first
+        self.futures: dict[Future, _Sent] = {}
         self.unsent = self.unfinished = count  # tiles
         self.flush_below: Path | None = None  # as in `Batch`
         self.topic: str | None = None  # likewise
@@ -60,11 +59,10 @@ class Flight:
         self._tasks = tasks
         self._pace = pace
         self._cores = cores
-        self._window = at_once or _FOR_A_CORE * cores
+        self._window = Window(at_once or _FOR_A_CORE * cores)
         self._threads: dict[str, int] = {}  # of each worker, if tasks are wide
         self._load = Counter[str | None]()  # the tasks in flight that prefer each
         self._ready: list[Task] = []  # too few to be worth a task so far
-        self._sent = 0
 
     def widen(self, threads: Mapping[str, int]) -> None:
         """From now on, send wide tasks to these workers, given with their threads."""
@@ -72,7 +70,7 @@ class Flight:
             # Or the short passes of a batch's inputs would all go to the same few.
             self._threads = dict(random.sample(list(threads.items()), len(threads)))
             self._cores = sum(threads.values())
-            self._window = _FOR_A_WORKER * len(threads)
+            self._window.size = _FOR_A_WORKER * len(threads)
 
     def send(self, client: Client) -> list[Future]:
         """Submit some of the tasks that can go now."""
@@ -80,19 +78,19 @@ class Flight:
         batches = []
         size = 0  # of the message, in bytes
         self.held_back = False
-        while len(going) < AT_A_TIME and size < _MESSAGE_BYTES and self._has_room(len(going)):
+        while len(going) < AT_A_TIME and size < _MESSAGE_BYTES and self._has_room():
             worker = min(self._threads, key=self._load.__getitem__, default=None)
-            self.held_back = not self._pace.may_send(self._sent)
+            self.held_back = not self._pace.may_send(self._window.sent)
             if self.held_back or not (tiles := self._take(worker)):
                 break
-            key = f"{self.prefix}-{self._sent:08d}"
-            going[key] = _Sent(self._sent, len(tiles), worker)
+            number = self._window.add()
+            key = f"{self.prefix}-{number:08d}"
+            going[key] = _Sent(number, len(tiles), worker)
             pickled = cloudpickle.dumps(tiles)
             size += len(pickled)
             wide = worker is not None
             batches.append(Batch(self._parcel, pickled, wide, self.flush_below, self.topic, key))
             self._load[worker] += 1
-            self._sent += 1
         if not going:
             return []
         with self._placing(going):
@@ -102,15 +100,14 @@ class Flight:
 
     def land(self, future: Future) -> None:
         sent = self.futures.pop(future)
+        self._window.remove(sent.number)
         self.unfinished -= sent.tiles
         self._load[sent.worker] -= 1
 
-    def _has_room(self, unlisted: int) -> bool:
-        oldest = next((sent.number for sent in self.futures.values()), self._sent)
-        near = self._sent - oldest <= LEAD * self._window
+    def _has_room(self) -> bool:
         # A worker's second task can wait until it is known how many tiles it should have.
-        window = self._window if self._pace.informed else len(self._threads) or self._window
-        return bool(self.unsent) and near and len(self.futures) + unlisted < window
+        too_early = not self._pace.informed and 0 < len(self._threads) <= len(self._window)
+        return bool(self.unsent) and self._window.has_room and not too_early
 
     def _take(self, worker: str | None) -> list[Task]:
         """The tiles for one task, of those that are ready; none if they had better wait for more."""
@@ -118,7 +115,7 @@ class Flight:
         size = self._pace.size(self.unsent, threads, self._cores)
         more = iter(lambda: next(self._tasks, None), None)
         self._ready += itertools.islice(more, max(size - len(self._ready), 0))
-        if worker and len(self._ready) < min(size, self.unsent) and len(self.futures) > _FEW_FLYING:
+        if worker and len(self._ready) < min(size, self.unsent) and len(self._window) > _FEW_FLYING:
             return []
         tiles, self._ready = self._ready[:size], self._ready[size:]
         self.unsent -= len(tiles)

@@ -11,8 +11,9 @@ from queue import Empty, SimpleQueue
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
+from tilegraph.engine.cluster.window import Window
 from tilegraph.engine.resume.ledger import Entry
-from tilegraph.engine.resume.pool import LEAD, Job, Task, perform
+from tilegraph.engine.resume.pool import Job, Task, perform
 from tilegraph.errors import TilegraphError
 
 _WINDOW = 4  # tasks in flight for each core
@@ -71,24 +72,18 @@ class ThreadPool:
         # The threads get a copy of the job, so what works here also works on a cluster.
         current = _Pass(pickle.loads(cloudpickle.dumps(job)))
         unsent = iter(tasks)
-        window = at_once or _WINDOW * self.cores
-        flying: dict[int, None] = {}  # by their number in the order of sending, oldest first
-        sent = 0
+        window = Window(at_once or _WINDOW * self.cores)
         failure: BaseException | None = None
         try:
             while True:
-                while sent < count and not failure and len(flying) < window:
-                    if sent - next(iter(flying), sent) > LEAD * window:
-                        break
+                while window.sent < count and not failure and window.has_room:
                     if (task := next(unsent)) is None:
                         break
-                    self._waiting.put((current, sent, task))
-                    flying[sent] = None
-                    sent += 1
-                if not flying:
+                    self._waiting.put((current, window.add(), task))
+                if not window:
                     break
                 number, outcome = self._next(current)
-                del flying[number]
+                window.remove(number)
                 if isinstance(outcome, BaseException):
                     # Those in flight may finish, so that their work is kept for the resume.
                     failure = failure or outcome

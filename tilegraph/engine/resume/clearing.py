@@ -16,7 +16,7 @@ from tilegraph.errors import TilegraphError
 from tilegraph.io.storage.paths import is_local
 
 CLEARING = "clearing"  # the name of the pass
-_MANY_FILES = 5000  # one thread deletes so many in about the time that a pass takes
+_MANY_FILES = 500  # at up to a millisecond each, fewer are not worth a pass
 
 
 def clear_intermediates(pool: Pool, root: Path, folders: Mapping[str, int]) -> None:

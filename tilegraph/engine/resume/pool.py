@@ -13,10 +13,6 @@ Job = Callable[[int, Any], Any]
 
 Task = tuple[int, Any]
 
-LEAD = 16
-"""How far a pool's newest task may lead its oldest, whose result others wait on. The unit is the
-pool's window: the tasks that it has in flight."""
-
 
 class Pool(Protocol):
     def run(
