@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tilegraph.jit import inline, kernel
-from tilegraph.solvers.basics.lanes import load, store
+from tilegraph.solvers.basics.lanes import aligned_zeros, load, store
 
 _DIRECT = 2.5  # pixels; a wider blur takes spaced taps of a narrower one
 _WIDE = 64  # pixels summed together along a row: enough sums to hide each addition's delay
@@ -38,9 +38,7 @@ def blur_inside(plane: np.ndarray, sigma: float) -> np.ndarray:
         out = np.empty((height, max(width, _WIDE)), np.float32)
         # An odd number of cache lines, or the rows would fall on the same sets of the cache.
         pitch = -(-out.shape[1] // 32) * 32 + 16
-        _blur(
-            plane, stage.taps, stage.step, np.empty((2 * stage.reach + 1, pitch), np.float32), out
-        )
+        _blur(plane, stage.taps, stage.step, aligned_zeros(2 * stage.reach + 1, pitch), out)
         plane = np.ascontiguousarray(out[:, :width])
     return plane
 
@@ -82,21 +80,17 @@ def _blur(
     down = np.empty_like(along)
     width = out.shape[1]
     for y in range(len(plane)):
-        _correlate(plane[y], along, taps, recent[y % span], width)
+        start = y * (plane.strides[0] // plane.itemsize)
+        for piece in range(0, width, _WIDE):
+            x = min(piece, width - _WIDE)
+            store(recent, y % span * pitch + x, _weighted_sum(plane, start + x, along, taps, _WIDE))
         top = y + 1 - span
         if top >= 0:
             for k in range(len(taps)):
                 down[k] = (top + k * step) % span * pitch
-            _correlate(recent, down, taps, out[top], width)
-
-
-@inline
-def _correlate(
-    source: np.ndarray, offsets: np.ndarray, taps: np.ndarray, out: np.ndarray, width: int
-) -> None:
-    for start in range(0, width, _WIDE):
-        x = min(start, width - _WIDE)
-        store(out, x, _weighted_sum(source, x, offsets, taps, _WIDE))
+            for piece in range(0, width, _WIDE):
+                x = min(piece, width - _WIDE)
+                store(out, top * width + x, _weighted_sum(recent, x, down, taps, _WIDE))
 
 
 @kernel

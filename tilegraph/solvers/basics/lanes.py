@@ -27,7 +27,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     """A float32 array that starts on a cache line, so that a vector need not straddle two."""
     size = math.prod(shape)
     room = np.zeros(size + LINE, np.float32)
-    start = -room.ctypes.data // room.itemsize % LINE
+    start = -room.__array_interface__["data"][0] // room.itemsize % LINE
     return room[start : start + size].reshape(shape)
 
 

@@ -25,10 +25,9 @@ def closing(plane: np.ndarray, radius: int) -> np.ndarray:
 
 def _extremes(plane: np.ndarray, radius: int, largest: list[bool]) -> np.ndarray:
     """The largest or else the least in an octagon, once for each entry of `largest`."""
-    shifts = _shifts(radius, plane.shape[1])
     run = np.ascontiguousarray(plane).reshape(-1)
-    out = _passes(run, np.tile(shifts, len(largest)), np.repeat(largest, len(shifts)))
-    return out.reshape(plane.shape)
+    shifts = np.array(_shifts(radius, plane.shape[1]), np.int64)
+    return _passes(run, shifts, np.array(largest)).reshape(plane.shape)
 
 
 def _shifts(radius: int, width: int) -> list[int]:
@@ -49,15 +48,15 @@ def _shifts(radius: int, width: int) -> list[int]:
 def _passes(run: np.ndarray, shifts: np.ndarray, largest: np.ndarray) -> np.ndarray:
     source = run
     buffers = np.empty((2, run.size), np.uint8)
-    for n in range(len(shifts)):
-        shift = shifts[n]
+    for n in range(len(largest) * len(shifts)):
+        shift = shifts[n % len(shifts)]
         out = buffers[n % 2]
         out[:shift] = 0
         out[max(out.size - shift, 0) :] = 0
         middle = source[shift:]
         after = source[2 * shift :]
         target = out[shift:]
-        if largest[n]:
+        if largest[n // len(shifts)]:
             for i in range(after.size):
                 target[i] = max(source[i], middle[i], after[i])
         else:

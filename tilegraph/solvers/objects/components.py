@@ -93,13 +93,7 @@ class Objects:
 
     def moments(self, origin: tuple[int, int]) -> np.ndarray:
         """(object, 5): the sums of y, x, y y, x x and x y, in a plane that lies at `origin`."""
-        top, left = origin
-        y, first, stop = (self.runs + np.array([top, left, left], np.int64)).T
-        length = stop - first
-        sum_x = length * (first + stop - 1) // 2
-        sum_xx = length * first * (stop - 1) + length * (length - 1) * (2 * length - 1) // 6
-        by_run = [length * y, sum_x, length * y * y, sum_xx, sum_x * y]
-        return sums_by_label(self.labels, self.count, by_run)
+        return _moments(np.ascontiguousarray(self.runs), self.labels, self.count, *origin)
 
 
 def sums_by_label(
@@ -153,6 +147,21 @@ def _describe(
         table[k, LEFT] = min(table[k, LEFT], first)
         table[k, RIGHT] = max(table[k, RIGHT], stop)
         table[k, AREA] += stop - first
+
+
+@kernel
+def _moments(runs: np.ndarray, labels: np.ndarray, count: int, top: int, left: int) -> np.ndarray:
+    sums = np.zeros((count, 5), np.int64)
+    for n in range(len(runs)):
+        y = top + runs[n, 0]
+        first = left + runs[n, 1]
+        stop = left + runs[n, 2]
+        length = stop - first
+        sum_x = length * (first + stop - 1) // 2
+        sum_xx = length * first * (stop - 1) + length * (length - 1) * (2 * length - 1) // 6
+        for column, term in enumerate((length * y, sum_x, length * y * y, sum_xx, sum_x * y)):
+            sums[labels[n] - 1, column] += term
+    return sums
 
 
 @kernel

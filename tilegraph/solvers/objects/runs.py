@@ -32,7 +32,7 @@ def runs_of(values: np.ndarray) -> np.ndarray:
 
 def values_of(runs: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The value at the start of each run."""
-    return _flat_planes(values)[runs[:, 0], runs[:, 1]]
+    return _first_values(runs, as_rows(np.ascontiguousarray(values))).view(values.dtype)
 
 
 def lengths_of(runs: np.ndarray) -> np.ndarray:
@@ -130,6 +130,14 @@ def _find_runs(values: np.ndarray) -> np.ndarray:
             runs[at, 2] = edges[n + 1]
             count += row[np.uint32(edges[n])] != 0  # a stretch of zeros is overwritten by the next
     return runs[:count]
+
+
+@kernel
+def _first_values(runs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    firsts = np.empty(len(runs), values.dtype)
+    for n in range(len(runs)):
+        firsts[n] = values[np.uint32(runs[n, 0]), np.uint32(runs[n, 1])]
+    return firsts
 
 
 @kernel

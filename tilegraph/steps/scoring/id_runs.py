@@ -13,10 +13,10 @@ from tilegraph.io.image.raster import Raster
 from tilegraph.io.image.views import halved_shape
 from tilegraph.region import Region, Triple
 from tilegraph.solvers.objects.runs import paint_runs
+from tilegraph.solvers.scoring.placed_runs import checksum_of, cut_runs, from_places, to_places
 
 OUTSIDE = np.uint32(2**32 - 1)
 """Stands for a nucleus outside the regions. It has no id, but no other cell may grow into it."""
-_SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)  # odd, and with evenly mixed bits
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,7 @@ class Runs:
     @classmethod
     def in_tile(cls, runs: np.ndarray, ids: np.ndarray, region: Region) -> "Runs":
         """From `runs_of` a block over `region`."""
-        plane, row = np.divmod(runs[:, 0], region.shape[1])
-        depth, top, left = region.start
-        places = [plane + depth, row + top, runs[:, 1] + left, runs[:, 2] + left]
-        return cls(np.array(places, np.int32), ids.astype(np.uint32))
+        return cls(to_places(runs, region.start, region.shape[1]), ids.astype(np.uint32))
 
     @classmethod
     def joined(cls, parts: Sequence["Runs"]) -> "Runs":
@@ -49,27 +46,15 @@ class Runs:
         return Runs(self.places.compress(chosen, 1), self.ids[chosen])
 
     def cut_to(self, region: Region) -> "Runs":
-        plane, row, first, stop = self.places
-        (front, top, left), (back, bottom, right) = region.start, region.stop
-        places = np.stack([plane, row, np.maximum(first, left), np.minimum(stop, right)])
-        inside = (plane >= front) & (plane < back) & (row >= top) & (row < bottom)
-        return Runs(places, self.ids).where(inside & (places[2] < places[3]))
+        return Runs(*cut_runs(self.places, self.ids, region.start, region.stop))
 
     def checksum(self) -> int:
-        """Modulo 2**64, the checksums of any parts of an image add up to that of the whole.
-
-        Each run adds a hash of its end and takes away one of its start, so cuts cancel out.
-        """
-        plane, row, first, stop = self.places.astype(np.uint64)
-        line = _hashed(_hashed(_hashed(self.ids.astype(np.uint64)) + plane) + row)
-        return int((_hashed(line + stop) - _hashed(line + first)).sum())
+        """Modulo 2**64, the checksums of any parts of an image add up to that of the whole."""
+        return int(checksum_of(self.places, self.ids))
 
     def within(self, region: Region) -> np.ndarray:
         """The reverse of `in_tile`, for a region that holds the runs."""
-        front, top, left = region.start
-        plane, row, first, stop = self.places
-        rows = (plane - front) * region.shape[1] + row - top
-        return np.stack([rows, first - left, stop - left], 1)
+        return from_places(self.places, region.start, region.shape[1])
 
     def paint(
         self, values: np.ndarray, region: Region, onto: np.ndarray | None = None
@@ -80,13 +65,6 @@ class Runs:
             self.within(region), np.arange(1, len(values) + 1, dtype=np.int32), values, block
         )
         return block
-
-
-def _hashed(values: np.ndarray) -> np.ndarray:
-    for _ in range(2):
-        values = values * _SCRAMBLE
-        values ^= values >> np.uint64(32)
-    return values
 
 
 class IdRuns(Raster):
