@@ -21,6 +21,7 @@ from recording import Done, Pass, Recording, level_grid
 
 from tilegraph.engine import Engine, Grid, Out
 from tilegraph.engine.cluster.dask_pool import DaskPool
+from tilegraph.engine.resume import storage
 from tilegraph.engine.resume.clearing import CLEARING
 from tilegraph.engine.resume.ledger import Entry
 from tilegraph.engine.resume.packing import pack, pack_quickly
@@ -161,7 +162,7 @@ class Sleeper:
             if model.large.passes[self.name].grid:
                 columns, areas = _areas(level_grid(self.job, level))
             if model.large.passes[self.name].kind != "map_many":
-                columns = 1000
+                columns = storage._IN_A_FOLDER
             levels.append((model.samples(self.name, level), columns, areas, folders))
         return levels
 

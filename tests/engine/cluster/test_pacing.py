@@ -34,3 +34,7 @@ def test_quick_first_tiles_do_not_put_the_rest_in_a_few_tasks():
     for _ in range(10):
         pace.timed(pace.size(24_000, 4, 1000), 1e-6)
     assert pace.size(24_000, 4, 1000) == 2 * 24_000 / 250
+
+
+def test_a_slow_scheduler_does_not_end_a_pass_in_two_slow_tiles_for_each_thread():
+    assert sizes(1000, 4, 0.004, 200_000, 0.6)[-100:] == [4] * 100

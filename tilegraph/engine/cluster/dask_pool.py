@@ -84,7 +84,8 @@ class DaskPool:
         if self._cost is None:
             workers = list(self._recent_threads())[:_PROBED_WORKERS]
             self._time_empty_tasks(len(workers), workers)  # the scheduler connects to each
-            cost = self._time_empty_tasks(_PROBES, workers) / _PROBES
+            # The lesser of two, since any pause of the driver's would count as well.
+            cost = min(self._time_empty_tasks(_PROBES, workers) for _ in range(2)) / _PROBES
             self._cost = min(max(cost, _COSTS[0]), _COSTS[1])
         return self._cost
 

@@ -52,9 +52,10 @@ class Pace:
         long_enough = min(max(places * self._cost / _LOAD, _TASK_SECONDS[0]), _TASK_SECONDS[1])
         share = left / (_SHARES * places)  # tasks shrink, so that the cores finish together
         # But n tasks take n * cost to hand out and to take in, while each runs for work / n. So the
-        # pass is shortest at one size, and tasks that end before each place has one gain nothing.
+        # pass is shortest at one size. In a long pass, a task need only outlast sending one to all.
         work = self._untimed * seconds
         worth_a_task = min(math.sqrt(work * self._cost / 2), places * self._cost) / seconds
+        worth_a_task -= worth_a_task % threads  # a slow tile more on each would hold up the end
         most = min(max(2 * self._count / cores, _FEW_TILES), _MOST_TILES) * threads
         size = min(max(share, worth_a_task), long_enough / seconds, most)
         if self.informed:

@@ -18,6 +18,9 @@ from tilegraph.io.storage.paths import write_whole
 from tilegraph.io.storage.receipts import Receipt
 from tilegraph.region import Region
 
+# Files of a shelf. Shared file systems slow down on very many, and one task deletes them all.
+_IN_A_FOLDER = 256
+
 
 @dataclass(frozen=True)
 class Out:
@@ -138,5 +141,6 @@ class Shelf:
 
     @staticmethod
     def _file(folder: Path, key: int | str) -> Path:
-        # Shared file systems slow down on folders of very many files.
-        return folder / key if isinstance(key, str) else folder / str(key // 1000) / str(key)
+        return (
+            folder / key if isinstance(key, str) else folder / str(key // _IN_A_FOLDER) / str(key)
+        )

@@ -41,7 +41,8 @@ def keep_pieces(
 class CoarseLevel:
     """Stays on the driver."""
 
-    engine: Engine
+    engine: Engine  # with tiles small enough to share out the judging of pixels
+    quick: Engine  # with larger ones, for passes that only follow masks
     colours: Raster
     finder: TissueFinder
 
@@ -55,8 +56,8 @@ class CoarseLevel:
         """Solid areas with their small holes filled, but not those with next to no stain."""
         gaps = Mapped(bits, lambda block: block & SOLID == 0)
         is_hole = partial(_is_hole, hole_um2 / self.finder.mpp**2, self.colours.shape[1:])
-        holes = keep_pieces(self.engine, "holes", gaps, is_hole, _counting(bits, INK | VOID))
-        candidates = self.engine.map(
+        holes = keep_pieces(self.quick, "holes", gaps, is_hole, _counting(bits, INK | VOID))
+        candidates = self.quick.map(
             "candidates",
             partial(_candidates, self.finder),
             [bits, holes],
@@ -67,13 +68,13 @@ class CoarseLevel:
         _, height, width = self.colours.shape
         least = min(piece_um2 / self.finder.mpp**2, LEAST_STAINED * height * width)
         is_tissue = partial(_has_enough, least, LEAST_STAINED)
-        return keep_pieces(self.engine, "pieces", candidates, is_tissue, _counting(bits, STAINED))
+        return keep_pieces(self.quick, "pieces", candidates, is_tissue, _counting(bits, STAINED))
 
     def ink(self, bits: Raster, tissue: Raster) -> Raster:
         """Marks outside the tissue. Black pen can be as even as padding, so that counts too."""
-        marked = self.engine.map("marked", _marked, [bits, tissue], _BYTES, where=bits.touches)
+        marked = self.quick.map("marked", _marked, [bits, tissue], _BYTES, where=bits.touches)
         is_mark = partial(_has_enough, _LEAST_MARK_UM2 / self.finder.mpp**2, _LEAST_UNEVEN)
-        return keep_pieces(self.engine, "marks", marked, is_mark, _counting(bits, INK))
+        return keep_pieces(self.quick, "marks", marked, is_mark, _counting(bits, INK))
 
     @property
     def _halo(self) -> tuple[int, int, int]:
@@ -95,7 +96,7 @@ class CoarseLevel:
         traces = self.engine.map("traces", trace, [self.colours], _BYTES, halo=halo)
         is_stroke = partial(_has_enough, finder.least_core, _LEAST_SURE)
         possible = Mapped(traces, lambda block: block & TRACE)
-        return keep_pieces(self.engine, "strokes", possible, is_stroke, _counting(traces, SURE))
+        return keep_pieces(self.quick, "strokes", possible, is_stroke, _counting(traces, SURE))
 
 
 def _count_cores(finder: PenFinder, tile: Tile, rgb: np.ndarray) -> np.ndarray | None:

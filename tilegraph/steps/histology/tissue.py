@@ -92,7 +92,8 @@ def _on_glass(context: Context, engine: Engine, params: TissueParams) -> Tissue 
         mask = _given_mask(engine, params.mask, meta, fine)
         return Tissue(slide, mask, fine, glass.colour, mpp, known)
 
-    level = CoarseLevel(engine, colours, TissueFinder(glass, mpp * 2**coarse, params.gap_um))
+    finder = TissueFinder(glass, mpp * 2**coarse, params.gap_um)
+    level = CoarseLevel(engine, context.engine, colours, finder)
     bits = level.judge(sample)
     rough = level.tissue(bits, params.hole_um2, params.piece_um2)
     finer = [slide.level(number) for number in reversed(range(fine, coarse))]
