@@ -61,7 +61,9 @@ class _KernelCache(caching.FunctionCache):
         # Machine code needs only the runtime.
         rtsys.initialize(target_context)
         with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+            loaded = self._load_overload(sig, target_context)
+            # Two processes that compile a kernel for different types at once can mix up their files.
+            return loaded if loaded and tuple(loaded.signature.args) == tuple(sig) else None
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

@@ -31,7 +31,7 @@ def _shard(text: str) -> tuple[int, int]:
 
 def _batch(recipe: str, inputs: str, out: str, shard: str, kind: str, **values: Any) -> int:
     options, part = options_from(values), _shard(shard)
-    with watching(quiet=values["quiet"]) as watcher, Compute(options) as compute:
+    with watching(quiet=values["quiet"]) as watcher, Compute(options, as_command=True) as compute:
         batch = Batch(
             recipe,
             settings_from(values),

@@ -99,7 +99,7 @@ def recipe_from(
 
 def process(recipe: Recipe, source: Any, out: Any, values: dict[str, Any]) -> Result:
     options = options_from(values)
-    with watching(quiet=values["quiet"]) as watcher, Compute(options) as compute:
+    with watching(quiet=values["quiet"]) as watcher, Compute(options, as_command=True) as compute:
         result = Run(recipe, options, compute, watcher)(source, out)
         if not options.dry_run:
             log.info(_outcome(result))

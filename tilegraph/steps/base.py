@@ -152,3 +152,5 @@ class Step(Generic[P]):
     """Opens the input, if that is not an image."""
     prepare: Callable[[Context, P], bool] | None = None
     """Runs ahead of the step before this one, to narrow its work. True skips that step."""
+    gil_bound: bool = False
+    """Its tasks are many short calls, between which threads would queue for the GIL."""

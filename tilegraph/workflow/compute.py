@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from tilegraph.engine.cluster.resources import available_cores, available_memory
 from tilegraph.engine.cluster.threads import ThreadPool, thread_pool
@@ -24,9 +24,12 @@ if TYPE_CHECKING:
 
     from tilegraph.engine.cluster.dask_pool import DaskPool
     from tilegraph.engine.cluster.profile import Profile
+    from tilegraph.workflow.recipe import Recipe
 
 _THREADS = 4  # in one process; more would queue for the GIL between kernels
 _PROCESS_BYTES = 300_000_000  # Python with numba and dask, before any pixel
+_PIXELS_FOR_CHILDREN = 2**24  # a smaller run is over before they have started
+_MEMORY_FOR_CHILDREN = 10**9  # bytes for each task: room for a child beside a tile of full size
 _USUAL_WORKER = 2 * 10**9, 1  # memory and threads, for a cluster that does not say
 _NO_CERTIFICATES = (
     "TLS needs certificates. Name their files in DASK_DISTRIBUTED__COMM__TLS__CA_FILE, "
@@ -59,10 +62,18 @@ def _unreachable(address: str | None, error: OSError) -> TilegraphError:
 
 
 class Compute(ExitStack):
-    """A context manager; it closes what it started, and never a caller's client."""
+    """A context manager; it closes what it started, and never a caller's client.
+
+    `as_command` says that this process is ours, so tasks need nothing that lives only in its memory.
+    """
 
     def __init__(
-        self, options: Options, client: Client | None = None, pool: Pool | None = None
+        self,
+        options: Options,
+        client: Client | None = None,
+        pool: Pool | None = None,
+        *,
+        as_command: bool = False,
     ) -> None:
         super().__init__()
         if sum(map(bool, (options.cluster, options.scheduler, client))) > 1:
@@ -72,6 +83,7 @@ class Compute(ExitStack):
                 "client: should be a running dask Client; give an address as `scheduler`"
             )
         self._options, self._client, self._given = options, client, pool
+        self._as_command = as_command
         self._profile = load_profile(options.cluster) if options.cluster else None
         self._remote = bool(client or options.scheduler or options.cluster)
         self._starting = threading.RLock()
@@ -110,6 +122,19 @@ class Compute(ExitStack):
             return min(max(size - _PROCESS_BYTES, size // 8) // n for size, n in self._workers)
         memory = self._options.memory or available_memory()
         return max(memory - self.fixed_memory, memory // 8) // self.cores
+
+    def child_memory(self, recipe: Recipe, pixels: int) -> int:
+        """The bytes of the child processes that would speed this run up; 0 if it should have none."""
+        on_threads = not (self._given or self._remote or self.processes)
+        allowed = self._as_command and on_threads and self._options.processes is None
+        wanted = recipe.gil_bound and pixels >= _PIXELS_FOR_CHILDREN
+        if allowed and wanted and self.task_memory >= _MEMORY_FOR_CHILDREN:
+            return _PROCESS_BYTES * (self.cores - 1)
+        return 0
+
+    def start_children(self) -> None:
+        with self._starting:
+            cast(ThreadPool, self.pool()).start_children()
 
     def pool(self) -> Pool:
         if self._given:

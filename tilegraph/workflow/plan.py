@@ -58,11 +58,12 @@ def plan(recipe: Recipe, source: Source, options: Options, compute: Compute) -> 
         )
         disk += pixels * (needs.output * _PYRAMID + needs.scratch)
         files += round(tiles * needs.arrays * _PYRAMID) + 10
+    processes = compute.fixed_memory + compute.child_memory(recipe, pixels)
     return {
         "dry_run": True,
         "steps": steps,
         "workers": compute.cores,
-        "memory": compute.fixed_memory + compute.cores * max(s["task_memory"] for s in steps),  # type: ignore[type-var,operator]
+        "memory": processes + compute.cores * max(s["task_memory"] for s in steps),  # type: ignore[type-var,operator]
         "disk": round(disk),
         "files": files,
     }

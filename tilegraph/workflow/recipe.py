@@ -56,6 +56,14 @@ class Recipe:
     name: str
     stages: tuple[Stage, ...]
 
+    @property
+    def gil_bound(self) -> bool:
+        """Whether its tasks are better off in processes. A user's function stays in this one."""
+        has_code = any(
+            isinstance(value, Code) for stage in self.stages for _, value in stage.params
+        )
+        return any(stage.step.gil_bound for stage in self.stages) and not has_code
+
     def makes_folder(self, out: Path) -> bool:
         """Whether the output is a folder of files. A last table goes alone if `out` names a file."""
         alone = self.stages[-1].step.table and _FILE_SUFFIX.fullmatch(out.suffix)

@@ -1,6 +1,7 @@
 """Run one recipe on one input: check, take up earlier work, run each step, and publish."""
 
 import errno
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -98,6 +99,8 @@ class Run:
     ) -> Result:
         layout = destination.layout
         pool = self.compute.pool()
+        if self.compute.child_memory(self.recipe, math.prod(opened.meta.shape)):
+            self.compute.start_children()
         self.compute.check(inputs, layout.work)
         destination.begin()
         findings = Findings(opened.name, parameters=destination.provenance["parameters"])

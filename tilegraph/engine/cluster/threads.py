@@ -1,4 +1,7 @@
-"""Tasks on threads of this process. They need no scheduler, which takes a second to start."""
+"""Tasks on threads of this process. They need no scheduler, which takes a second to start.
+
+Threads share a GIL. For work that holds it much, all threads but one hand their tasks to a `Child`.
+"""
 
 import pickle
 import threading
@@ -11,6 +14,7 @@ from queue import Empty, SimpleQueue
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
+from tilegraph.engine.cluster.child import Child
 from tilegraph.engine.cluster.window import Window
 from tilegraph.engine.resume.ledger import Entry
 from tilegraph.engine.resume.pool import Job, Task, perform
@@ -24,24 +28,32 @@ _STOP_SECONDS = 0.2  # between looks at whether the run was stopped
 class _Pass:
     """What the threads share with the driver of one pass."""
 
-    job: Job
+    pickled: bytes
+    job: Job  # a copy, so what works here also works on a cluster
     outcomes: SimpleQueue[tuple[int, Entry | BaseException]] = field(default_factory=SimpleQueue)
     abandoned: bool = False  # nobody waits for its tasks any more
 
-    def attempt(self, number: int, task: Task) -> None:
+    def attempt(self, number: int, task: Task, child: Child | None) -> None:
         if self.abandoned:
             return
         try:
-            self.outcomes.put((number, _perform_with_retry(self.job, task)))
+            self.outcomes.put((number, self._perform(task, child)))
         except BaseException as error:
             self.outcomes.put((number, error))
 
+    def _perform(self, task: Task, child: Child | None) -> Entry:
+        """A task gets a second try, as on a cluster: storage can fail for a moment.
 
-def _perform_with_retry(job: Job, task: Task) -> Entry:
-    """A task gets a second try, as on a cluster: storage can fail for a moment."""
-    with suppress(Exception):
-        return perform(job, task)
-    return perform(job, task)
+        That one is never a child's, so an error is raised here, with its traceback.
+        """
+        with suppress(Exception):
+            if not (child and child.ready):
+                return perform(self.job, task)
+            if entry := child.perform(self.pickled, task):
+                return entry
+        if self.abandoned:  # as when its child was ended with the run
+            raise TilegraphError("stopped")
+        return perform(self.job, task)
 
 
 class ThreadPool:
@@ -51,12 +63,21 @@ class ThreadPool:
         self.cores = cores
         self.stopping = threading.Event()
         self._waiting: SimpleQueue[tuple[_Pass, int, Task] | None] = SimpleQueue()
-        for _ in range(cores):
+        self._children: dict[int, Child] = {}  # by thread
+        for thread in range(cores):
             # A kernel cannot be interrupted, and a program that was stopped must not wait for it.
-            threading.Thread(target=self._work, name="tilegraph-worker", daemon=True).start()
+            threading.Thread(None, self._work, "tilegraph-worker", [thread], daemon=True).start()
+
+    def start_children(self) -> None:
+        """One for each thread but the first. Threads do their own tasks until theirs is ready."""
+        with suppress(OSError):  # as where no more processes are allowed
+            for thread in range(len(self._children) + 1, self.cores):
+                self._children[thread] = Child()
 
     def close(self) -> None:
         """Each thread ends once its task has."""
+        for child in self._children.values():
+            child.close()
         for _ in range(self.cores):
             self._waiting.put(None)
 
@@ -69,8 +90,8 @@ class ThreadPool:
         scratch: Path | None,
         at_once: int | None,
     ) -> Iterator[Entry]:
-        # The threads get a copy of the job, so what works here also works on a cluster.
-        current = _Pass(pickle.loads(cloudpickle.dumps(job)))
+        pickled = cloudpickle.dumps(job)
+        current = _Pass(pickled, pickle.loads(pickled))
         unsent = iter(tasks)
         window = Window(at_once or _WINDOW * self.cores)
         failure: BaseException | None = None
@@ -100,9 +121,9 @@ class ThreadPool:
                 return current.outcomes.get(timeout=_STOP_SECONDS)
         raise TilegraphError("stopped")
 
-    def _work(self) -> None:
+    def _work(self, thread: int) -> None:
         while work := self._waiting.get():
-            _Pass.attempt(*work)
+            _Pass.attempt(*work, self._children.get(thread))
             del work  # or an idle thread would keep the job, and all that it holds
 
 

@@ -23,7 +23,7 @@ class Windows(NamedTuple):
 
     def tissue_pixels(self) -> np.ndarray:
         """uint8 (3, n)."""
-        return self.rgb[:, self.inside]
+        return self.rgb.reshape(3, -1).compress(self.inside.ravel(), 1)
 
 
 def sample_windows(engine: Engine, tissue: Tissue, level: int) -> Windows:

@@ -283,4 +283,6 @@ def needs(meta: Meta, params: MeasureParams) -> Needs:
     return Needs((planes, reach, reach), memory, output=5, scratch=0.3, arrays=4)
 
 
-STEP = Step(MeasureParams, measure, needs, kind="analysis", folder=True, prepare=prepare)
+STEP = Step(
+    MeasureParams, measure, needs, kind="analysis", folder=True, prepare=prepare, gil_bound=True
+)

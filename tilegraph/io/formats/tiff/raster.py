@@ -81,7 +81,8 @@ class Level:
         """Copy the stored samples of `parts` into a block over `region`; returns what has no tile."""
         tiles = self.tiles
         overlaps = [overlap for part in parts for overlap in _overlaps(tiles, part, region)]
-        rows, columns = ([overlap[axis] for overlap in overlaps] for axis in (0, 1))
+        rows = np.array([overlap.row for overlap in overlaps], int)
+        columns = np.array([overlap.column for overlap in overlaps], int)
         missing: list[Gap] = []
         for plane, targets in self._planes(numbers[:, region.slices[0]]).items():
             offsets = tiles.offsets[plane, rows, columns].tolist()

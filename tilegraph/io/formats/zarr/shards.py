@@ -118,7 +118,7 @@ class Packing:
         with path.open("rb", **options) as file:
             index = self._read_index(file)
             pieces = (
-                _Piece(*index[position].tolist(), inner, outer)
+                _Piece(index.item(*position, 0), index.item(*position, 1), inner, outer)
                 for position, inner, outer in cells(box, self.chunk)
             )
             for piece, data in _with_bytes(file, pieces):
