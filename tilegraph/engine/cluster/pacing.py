@@ -51,11 +51,12 @@ class Pace:
         places = cores / threads
         long_enough = min(max(places * self._cost / _LOAD, _TASK_SECONDS[0]), _TASK_SECONDS[1])
         share = left / (_SHARES * places)  # tasks shrink, so that the cores finish together
-        # But n tasks take n * cost to hand out and to take in, while each runs for work / n. So the
-        # pass is shortest at one size. In a long pass, a task need only outlast sending one to all.
-        work = self._untimed * seconds
-        worth_a_task = min(math.sqrt(work * self._cost / 2), places * self._cost) / seconds
-        worth_a_task -= worth_a_task % threads  # a slow tile more on each would hold up the end
+        # But n tasks take n * cost to hand out and to take in, while each runs for work / n. So
+        # the pass is shortest at one size.
+        best = math.sqrt(self._untimed * self._cost / seconds / 2)
+        # In a long pass a task need only outlast sending one to every place. That is rounded down,
+        # since a slow tile more on each thread would hold up the end.
+        worth_a_task = min(best, places * self._cost / seconds // threads * threads)
         most = min(max(2 * self._count / cores, _FEW_TILES), _MOST_TILES) * threads
         size = min(max(share, worth_a_task), long_enough / seconds, most)
         if self.informed:
