@@ -19,7 +19,7 @@ class Raster(ABC):
     channels: int
     dtype: np.dtype
     chunk: Triple = (1, 1, 1)  # what is decoded whole, where that may be larger than a tile
-    interleaved = False  # `read_parts` is quickest if a pixel's channels lie side by side in memory
+    interleaved = False  # whether the file has a pixel's channels side by side
 
     @abstractmethod
     def read(self, region: Region) -> np.ndarray:
@@ -29,6 +29,12 @@ class Raster(ABC):
         """Write some parts of a region into `out`, which holds all of it, and leave the rest."""
         for part in parts:
             out[:, *part.within(region)] = self.read(part)
+
+    def room_for(self, region: Region) -> np.ndarray:
+        """An unset block over a region, in the order in memory that `read_parts` fills quickest."""
+        if self.interleaved:
+            return np.moveaxis(np.empty((*region.shape, self.channels), self.dtype), -1, 0)
+        return np.empty((self.channels, *region.shape), self.dtype)
 
     def read_channels(self, region: Region, channels: Sequence[int]) -> np.ndarray:
         """As `read`, for some channels. A format that stores them apart reads only those."""

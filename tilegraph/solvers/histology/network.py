@@ -45,10 +45,8 @@ class NetworkInput:
         return (density_table(self.glass) / self.strength).astype(np.float32)
 
     def __call__(self, rgb: np.ndarray) -> np.ndarray:
-        """uint8 (3, y, x) as float32."""
-        planes = np.empty(rgb.shape, np.float32)
-        _look_up(np.ascontiguousarray(rgb), np.log1p(self.table), planes)
-        return planes
+        """uint8 (3, y, x) as float32, with a pixel's channels side by side as the kernels want."""
+        return np.moveaxis(_look_up(np.moveaxis(rgb, 0, -1), np.log1p(self.table)), -1, 0)
 
 
 def fit_input(rgb: np.ndarray, stains: Stains) -> NetworkInput:
@@ -74,8 +72,10 @@ def _strength(density: np.ndarray) -> float:
 
 
 @kernel
-def _look_up(rgb: np.ndarray, table: np.ndarray, planes: np.ndarray) -> None:
-    for channel in range(len(table)):
-        for y in range(rgb.shape[1]):
-            for x in range(rgb.shape[2]):
-                planes[channel, y, x] = table[channel, rgb[channel, y, x]]
+def _look_up(pixels: np.ndarray, table: np.ndarray) -> np.ndarray:
+    out = np.empty(pixels.shape, np.float32)
+    for y in range(pixels.shape[0]):
+        for x in range(pixels.shape[1]):
+            for channel in range(3):
+                out[y, x, channel] = table[channel, pixels[y, x, channel]]
+    return out

@@ -17,6 +17,7 @@ _CONFIDENT = 68  # the least mean probability of an object; mimics of nuclei mos
 _UNIT = 32  # a stored flow of this length is one pixel
 _STEP = 1.5  # pixels; the longest step along an axis
 _STEPS = 8  # of a leg. A pixel travels two legs, so that the rim of a large nucleus arrives too
+_TOGETHER = 256  # pixels that step in turn: their look-ups overlap, and stay in the cache
 _TRAVEL = 24  # pixels; as far as both legs can go
 _LONGEST_SINK = 48  # pixels; a longer sink belongs to a strand, not to a nucleus
 _BESIDE = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])[..., None]  # rows, then columns
@@ -98,23 +99,30 @@ def _quantise(predicted: np.ndarray, field: np.ndarray) -> None:
 
 @kernel
 def _travel(field: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> None:
-    """Move each start, a flat index, along the flow for two legs, and note where it ends."""
+    """Move each pixel of an object, a flat index, along the flow for two legs; note its end."""
     _, height, width = field.shape
-    ys = (starts // width * _UNIT + _UNIT // 2).astype(np.int32)
-    xs = (starts % width * _UNIT + _UNIT // 2).astype(np.int32)
-    for _ in range(_STEPS):  # outermost, so that the processor can overlap the pixels' look-ups
-        for n in range(len(starts)):
-            row = np.uint32(ys[n] // _UNIT)
-            column = np.uint32(xs[n] // _UNIT)
-            ys[n] = min(max(ys[n] + field[1, row, column], 0), height * _UNIT - 1)
-            xs[n] = min(max(xs[n] + field[2, row, column], 0), width * _UNIT - 1)
+    ys = np.empty(_TOGETHER, np.uint32)
+    xs = np.empty(_TOGETHER, np.uint32)
+    legs = np.empty(height * width, np.int32)  # set only at the starts
+    for first in range(0, len(starts), _TOGETHER):
+        some = starts[first : first + _TOGETHER]
+        for n in range(len(some)):
+            row = np.uint64(some[n]) // np.uint64(width)
+            ys[n] = np.int64(row) * _UNIT + _UNIT // 2
+            xs[n] = (some[n] - np.int64(row) * width) * _UNIT + _UNIT // 2
+        for _ in range(_STEPS):
+            for n in range(len(some)):
+                row, column = np.uint64(ys[n] // _UNIT), np.uint64(xs[n] // _UNIT)
+                ys[n] = min(max(ys[n] + field[1, row, column], 0), height * _UNIT - 1)
+                xs[n] = min(max(xs[n] + field[2, row, column], 0), width * _UNIT - 1)
+        for n in range(len(some)):
+            ends[first + n] = ys[n] // _UNIT * width + xs[n] // _UNIT
+            legs[some[n]] = ends[first + n] - some[n]
     # The second leg is the first leg of the pixel that was reached, which is known by now.
-    legs = np.zeros(height * width, np.int32)
+    probability = field[0].reshape(-1)
     for n in range(len(starts)):
-        ends[n] = ys[n] // _UNIT * width + xs[n] // _UNIT
-        legs[starts[n]] = ends[n] - starts[n]
-    for n in range(len(starts)):
-        ends[n] += legs[ends[n]]
+        if probability[ends[n]] >= _INSIDE:
+            ends[n] += legs[ends[n]]
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 
 from tilegraph.jit import inline, kernel
 from tilegraph.region import Triple, triple
+from tilegraph.solvers.basics.bits import BITS, changes, lowest_bit
 from tilegraph.solvers.objects.runs import doubled, paint_runs, runs_of, values_of
 
 Spacing = tuple[float, float, float]
@@ -102,6 +103,7 @@ def _grow(
     labels = np.zeros(len(costs), np.int32)
     near = np.zeros(chunks + 1, np.int32)  # its running sum is positive where a nucleus is near
     least = np.empty(chunks * _CHUNK, shift_costs.dtype)
+    owners = np.empty(len(least) + 2 + BITS, np.int32)
     rings = np.empty((4 * len(nuclei) + width + 1, 4), np.int32)
     count = 0
     for row in range(depth * height):
@@ -127,7 +129,7 @@ def _grow(
                 _least_along_row(costs[start:], shift_costs, span)
                 inside = allowed[plane, y, start : chunk * _CHUNK]
                 count = _add_runs(
-                    rings, count, row, start, span, labels, inside, shift_bits, too_far
+                    rings, count, row, start, span, labels, inside, shift_bits, too_far, owners
                 )
         costs[:] = too_far
     return rings[:count]
@@ -175,20 +177,26 @@ def _add_runs(
     allowed: np.ndarray,
     shift_bits: int,
     too_far: int,
+    owners: np.ndarray,
 ) -> int:
-    """Append the rings in a part of a row, from column `start`; returns the new number of runs."""
+    """Append the rings in a part of a row, from column `start`; returns the new number of runs.
+
+    `owners` is room for each pixel's ring, between zeros.
+    """
     one_step = 1 << shift_bits  # a lower cost is that of a nucleus itself
-    last = 0  # the label of the pixel before
+    owners[0] = 0
     for n in range(len(allowed)):
-        x = start + n
-        label = labels[np.uint64(x + (least[n] & one_step - 1))]
-        label *= (least[n] >= one_step) & (least[n] < too_far) & (allowed[n] != 0)
-        if label != last:
-            rings[count, 2] = x
-            count += last != 0
+        label = labels[np.uint64(start + n + (least[n] & one_step - 1))]
+        owners[n + 1] = label * ((least[n] >= one_step) & (least[n] < too_far) & (allowed[n] != 0))
+    owners[len(allowed) + 1 : len(allowed) + 2 + BITS] = 0
+    for first in range(0, len(allowed) + 1, BITS):
+        edges = changes(owners, first)
+        while edges:
+            n = first + lowest_bit(edges)
+            rings[count, 2] = start + n
+            count += owners[n] != 0
             rings[count, 0] = row
-            rings[count, 1] = x
-            rings[count, 3] = label
-            last = label
-    rings[count, 2] = start + len(allowed)
-    return count + (last != 0)
+            rings[count, 1] = start + n
+            rings[count, 3] = owners[n + 1]
+            edges &= edges - 1
+    return count

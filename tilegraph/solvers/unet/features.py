@@ -51,18 +51,12 @@ def clear_frame(features: np.ndarray) -> None:
         line[(columns - _RIGHT) * channels * inside :] = 0
 
 
-@kernel
 def from_planes(planes: np.ndarray) -> np.ndarray:
-    """Of float32 (channel, y, x)."""
+    """Of float32 (channel, y, x). It is quickest if a pixel's channels lie side by side."""
     channels, height, width = planes.shape
-    features = unset_features(height, width, channels)
-    for y in range(height):
-        line = features[FRAME + y, FRAME:].reshape(-1)
-        for channel in range(channels):
-            values = planes[channel, y]
-            for x in range(width):
-                line[np.uint64(x * channels + channel)] = values[x]
-    clear_frame(features)
+    shape = FRAME + height + _BELOW, FRAME + width + _RIGHT, channels
+    features = np.zeros(shape, np.float32)
+    features[FRAME:-_BELOW, FRAME:-_RIGHT] = np.moveaxis(planes, 0, -1)
     return features
 
 

@@ -40,7 +40,7 @@ class UNet:
 
     def __call__(self, planes: np.ndarray) -> np.ndarray:
         """From float32 (channels, y, x), whose sides are multiples of 8, to (planes, y, x)."""
-        half = self._stage("down_half", from_planes(np.ascontiguousarray(planes, np.float32)))
+        half = self._stage("down_half", from_planes(planes))
         quarter = self._stage("down_quarter", half)
         add_doubled(quarter, self._stage("down_eighth", quarter))
         add_doubled(half, self._stage("up_quarter", quarter))

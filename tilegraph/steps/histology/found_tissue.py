@@ -58,10 +58,7 @@ def read_where(image: Raster, region: Region, wanted: np.ndarray) -> np.ndarray:
 
 def read_under(image: Raster, region: Region, runs: np.ndarray) -> np.ndarray:
     """One plane's region, in any order in memory. Only the pixels under the runs mean anything."""
-    if image.interleaved:
-        out = np.moveaxis(np.empty((*region.shape, image.channels), image.dtype), -1, 0)
-    else:
-        out = np.empty((image.channels, *region.shape), image.dtype)
+    out = image.room_for(region)
     _read_blocks(image, region, runs, out)
     return out
 

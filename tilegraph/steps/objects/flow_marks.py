@@ -134,7 +134,9 @@ class _Field:
 def _read_resized(image: Raster, region: Region, shape: Triple) -> np.ndarray:
     """(channels, y, x): a region of the image as it would be if resized to `shape`."""
     if shape == image.shape:
-        return image.read(region)[:, 0]
+        pixels = image.room_for(region)
+        image.read_parts(region, [region], pixels)
+        return pixels[:, 0]
     top, bottom = (y * image.shape[1] / shape[1] for y in (region.start[1], region.stop[1]))
     left, right = (x * image.shape[2] / shape[2] for x in (region.start[2], region.stop[2]))
     margin = math.ceil(_FILTER_REACH * max(1, image.shape[2] / shape[2]))
