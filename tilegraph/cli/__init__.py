@@ -72,6 +72,8 @@ def main() -> None:
     """Exit 0 when done, 2 for bad input or usage, 1 for a failed run, 128 plus a stop signal."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # dask supplies the parallelism
+    # Or pydantic reads the metadata of every installed package, in search of plugins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # Importing numba and dask makes many objects that last: searching them costs half a second.
     gc.disable()
     gc.set_threshold(50_000)

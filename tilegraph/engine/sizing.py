@@ -11,7 +11,6 @@ _SIDES = (2048, 1024, 512, 256, 128, 64)
 _DEPTHS = (32, 16, 8, 4, 2, 1)
 _MOST_PIXELS = 6 << 20  # in one read region, unless the halo alone asks for more
 _MOST_BYTES = 800e6  # the same for a task's memory
-_TASK_PIXELS = 100_000  # what a tile costs beyond its pixels, in pixels
 _CORES = 4  # tiles are shaped for a typical machine, so that any cluster writes the same files
 
 
@@ -27,6 +26,7 @@ class Needs:
     block: Triple = (1, 1, 1)  # of its `Blocks`: default tiles are whole numbers of them
     block_memory: float = 0  # bytes in a task for the one block at work, whatever the tile
     read_bound: bool = False  # reading is much of its work, so tiles should cut few chunks
+    overhead: int = 100_000  # what a tile costs beyond its pixels, in pixels
 
 
 def read_pixels(shape: Triple, tile: Triple, halo: Triple) -> int:
@@ -78,7 +78,7 @@ def choose_tile(
         axes = zip(shape, counts, needs.halo, strict=True)
         work = math.prod(min(n + 2 * h * (count - 1), n * count) for n, count, h in axes)
         decodes = math.prod(map(_times_decoded, shape, tile, chunk))
-        total = work * (1 + decodes) / 2 + _TASK_PIXELS * math.prod(counts)
+        total = work * (1 + decodes) / 2 + needs.overhead * math.prod(counts)
         return total / _CORES + pixels(tile), tile[1]
 
     least = min(map(pixels, tiles))

@@ -43,6 +43,7 @@ from tilegraph.steps.scoring.scores import (
 )
 
 _CLASSES = "classes.ome.zarr"
+_TILE_OVERHEAD = 1_000_000  # pixels; each tile meets four passes of many short calls
 _FINEST_MPP = 0.05  # micrometres; a finer pixel size is not believed
 
 
@@ -280,7 +281,8 @@ def needs(meta: Meta, params: MeasureParams) -> Needs:
     reach = math.ceil(params.ring_um / max(mpp, _FINEST_MPP))
     planes = int(params.ring_um / meta.slice_um) if meta.slices > 1 and meta.slice_um else 0
     memory = 60 + 3 * meta.channels * meta.dtype.itemsize
-    return Needs((planes, reach, reach), memory, output=5, scratch=0.3, arrays=4)
+    halo = planes, reach, reach
+    return Needs(halo, memory, output=5, scratch=0.3, arrays=4, overhead=_TILE_OVERHEAD)
 
 
 STEP = Step(
