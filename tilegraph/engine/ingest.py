@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -36,7 +37,8 @@ def ingest(engine: Engine, source: Source) -> Image:
         raster = read_into_memory(source)
         return Image(source.meta, (raster,))
     grid = _grid(meta, engine.stack)
-    stored = engine.allocate(name, grid, Out(meta.dtype, meta.channels))
+    out = Out(meta.dtype, meta.channels, layout="raw" if meta.video else "scratch")
+    stored = engine.allocate(name, grid, out)
     entries = {entry.task: entry for entry in ledger.entries()}
     done = {task for task, entry in entries.items() if ledger.intact(entry)}
     stored.expect(receipt for task in done for receipt in entries[task].receipts)
@@ -115,7 +117,7 @@ def _rows_of_tiles(source: Source, grid: Grid) -> Iterator[tuple[Region, np.ndar
     )
     row = next(rows)
     pixels = np.empty((source.meta.channels, *row.shape), source.meta.dtype)
-    for band, block in source.stream():
+    for band, block in _one_ahead(source.stream()) if source.meta.video else source.stream():
         while (part := band & row).size:
             pixels[:, *part.within(row)] = block[:, *part.within(band)]
             if part.stop != row.stop:
@@ -125,3 +127,12 @@ def _rows_of_tiles(source: Source, grid: Grid) -> Iterator[tuple[Region, np.ndar
     last = row & Region.of(source.meta.shape)  # a video may end within a row
     if last.size:
         yield last, pixels
+
+
+def _one_ahead(frames: Iterator[tuple[Region, np.ndarray]]) -> Iterator[tuple[Region, np.ndarray]]:
+    """The same frames, each decoded on another thread while the last one is stored."""
+    with ThreadPoolExecutor(1, "tilegraph-decoder") as thread:
+        coming = thread.submit(next, frames, None)
+        while frame := coming.result():
+            coming = thread.submit(next, frames, None)
+            yield frame

@@ -41,6 +41,34 @@ def test_zarr_reads_what_was_written(tmp_path_factory, outer, plane, tile, dtype
     assert_identical(array.read(part), pixels[:, *part.slices])
 
 
+@pytest.mark.parametrize(("frames", "slices"), [(5, 1), (1, 5), (2, 3)])
+@pytest.mark.parametrize("dtype", ["u1", "f4"])
+def test_any_part_of_raw_tiles_reads_as_written(tmp_path, frames, slices, dtype):
+    rng = np.random.default_rng(0)
+    pixels = rng.integers(0, 200, (3, frames * slices, 70, 150)).astype(dtype)
+    sizes = {"t": frames, "c": 3, "z": slices, "y": 70, "x": 150}
+    if slices == 1:  # as an intermediate has it
+        sizes |= {"t": 1, "z": frames}
+    grid = Grid(pixels.shape[1:], (2, 64, 64), sizes["z"])
+    array = TileArray(tmp_path, sizes, pixels.dtype, grid.tile, "raw")
+    for region in grid:
+        array.write(region, pixels[:, *region.slices])
+    for _ in range(20):
+        start = tuple(int(rng.integers(n)) for n in grid.shape)
+        stop = tuple(int(rng.integers(a, n)) + 1 for a, n in zip(start, grid.shape, strict=True))
+        assert_identical(array.read(Region(start, stop)), pixels[:, *Region(start, stop).slices])
+
+
+@pytest.mark.parametrize("keep", [0, 10, -1])
+def test_a_cut_raw_file_is_never_read_as_pixels(tmp_path, keep):
+    sizes = {"t": 1, "c": 1, "z": 1, "y": 64, "x": 64}
+    array = TileArray(tmp_path, sizes, np.dtype("u1"), (1, 64, 64), "raw")
+    ((file, _),) = array.write(Region.of(array.shape), np.ones((1, 1, 64, 64), np.uint8))
+    file.write_bytes(file.read_bytes()[:keep])
+    with pytest.raises(TilegraphError, match="damaged"):
+        array.read(Region((0, 0, 0), (1, 2, 2)))
+
+
 @pytest.mark.parametrize("layout", ["0.4", "0.5"])
 @pytest.mark.parametrize("keep", [0, 10, -1])
 def test_a_cut_file_is_never_read_as_pixels(tmp_path, layout, keep):

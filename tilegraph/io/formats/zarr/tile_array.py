@@ -8,13 +8,14 @@ from typing import Any, Literal
 import numpy as np
 
 from tilegraph.errors import DamagedFileError, TilegraphError
+from tilegraph.io.formats.zarr.raw import RawPacking
 from tilegraph.io.formats.zarr.shards import Box, Packing, cells
 from tilegraph.io.image.raster import Raster
-from tilegraph.io.storage.paths import write_whole
+from tilegraph.io.storage.paths import is_local, write_whole
 from tilegraph.region import Region, Triple
 
-Layout = Literal["scratch", "0.4", "0.5"]
-"""An intermediate, compressed for speed; or a level of an OME-Zarr of that version."""
+Layout = Literal["scratch", "raw", "0.4", "0.5"]
+"""An intermediate, compressed for speed or not at all; or a level of an OME-Zarr of that version."""
 
 _CHUNK = 256  # viewers fetch whole chunks, and so does a halo
 # Labels compress so quickly that smaller chunks leave threads queuing for the GIL.
@@ -32,6 +33,8 @@ class TileArray(Raster):
         tile: Triple,
         layout: Layout = "scratch",
     ) -> None:
+        if layout == "raw" and not is_local(path):  # each plane of a read would be a request
+            layout = "scratch"
         self.path, self.sizes, self.dtype, self.layout = path, dict(sizes), dtype, layout
         self._expected: set[str] = set()  # the files known to hold pixels, relative to `path`
         self.channels = sizes.get("c", 1)
@@ -49,6 +52,10 @@ class TileArray(Raster):
         chunk[depth] = max(n for n in range(1, most + 1) if tile[0] % n == 0)
         self._shard = tuple(shard[axis] for axis in sizes)
         self._chunk = tuple(chunk.get(axis, 1) for axis in sizes)
+        self._packing: Packing | RawPacking
+        if layout == "raw":
+            self._packing = RawPacking(self._shard, dtype)
+            return
         self._packing = Packing(
             self._chunk if layout == "0.4" else self._shard,
             self._chunk,
@@ -133,6 +140,7 @@ class TileArray(Raster):
             yield folder / "/".join(map(str, position)), inner, outer
 
     def _metadata(self) -> dict[str, Any]:
+        assert isinstance(self._packing, Packing)
         shape, size = list(self.sizes.values()), self.dtype.itemsize
         blosc = {"cname": self._packing.compressor, "clevel": 1}
         shuffled = self._packing.shuffled
