@@ -6,7 +6,7 @@ from skimage import data
 
 from tests.solvers.noise.synthetic import blurred_noise, cells, expose
 from tilegraph.solvers.noise.blocks import RING
-from tilegraph.solvers.noise.curve import Curve
+from tilegraph.solvers.noise.curve import Curve, mean_curve
 from tilegraph.solvers.noise.halving import halved, take_coarse
 from tilegraph.solvers.noise.means import lost_means
 from tilegraph.solvers.noise.model import fit_noise
@@ -153,3 +153,10 @@ def test_a_plane_takes_the_slope_of_the_coarser_level():
     plane = np.zeros_like(ramp)
     take_coarse(plane, halved(ramp))
     assert_allclose(plane[3:-3, 3:-3], ramp[3:-3, 3:-3], atol=1e-5)
+
+
+def test_the_mean_of_photon_curves_that_start_apart_is_their_mean():
+    curves = [Curve(np.array([start]), np.array([1.0]), 2) for start in (0.0, 3.0, 4.0)]
+    brightness = np.linspace(-2, 9, 23)
+    expected = np.mean([curve(brightness) for curve in curves], 0)
+    assert_allclose(mean_curve(curves)(brightness), expected)

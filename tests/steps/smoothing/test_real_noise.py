@@ -13,7 +13,7 @@ import tilegraph as tg
 from tests.io.formats.filming import film
 from tests.running import assert_identical, pixels, run, tiled, whole
 from tests.solvers.noise.synthetic import blurred_noise, cells, error, expose
-from tilegraph.steps.smoothing import coarse_to_fine
+from tilegraph.steps.smoothing.level import Level
 
 METHODS = ["nonlocal", "local", "collaborative", "wavelet"]
 CHOICES = [*({"method": method} for method in METHODS), {"method": "local", "iterations": 9}]
@@ -69,7 +69,7 @@ def test_tiled_equals_whole_in_a_volume_and_in_colour(tmp_path, method):
 
 def test_a_short_halo_differs(monkeypatch):
     noisy = expose(cells())[1].astype(np.float32)
-    monkeypatch.setattr(coarse_to_fine._Level, "halo", (0, 15, 15))
+    monkeypatch.setattr(Level, "halo", (0, 15, 15))
     assert (tiled("denoise", noisy) != whole("denoise", noisy)).any()
 
 
@@ -266,6 +266,52 @@ def test_photon_noise_that_passed_through_h264_goes(tmp_path):
         for noise in ("auto", "white")
     )
     assert auto < 0.95 * min(white, best_blur(noisy, clean, axes=(1, 2)))
+
+
+def noisy_film(path, pix_fmt):
+    """A photograph that pans. Returns it without the noise."""
+    clean = np.stack([PHOTO[t : t + 130, 2 * t : 2 * t + 150] for t in range(7)])
+    noise = np.random.default_rng(0).normal(0, 12, clean.shape)
+    film(path, np.uint8((clean + noise).clip(0, 255)), pix_fmt=pix_fmt, encoder={"crf": "15"})
+    return clean
+
+
+@pytest.mark.parametrize(
+    ("pix_fmt", "part", "grey"),
+    [
+        ("yuv420p", np.s_[:, :, :], True),
+        ("yuv420p", np.s_[:, :-1, :-1], True),
+        ("yuv420p", np.s_[:, :, 1:], False),  # its squares of colour start at odd columns
+        ("yuv422p", np.s_[:, :, :], False),
+        ("yuv444p", np.s_[:, :, :], False),
+    ],
+)
+def test_only_subsampled_colour_is_left_to_the_second_scale(
+    tmp_path, monkeypatch, pix_fmt, part, grey
+):
+    clean = noisy_film(tmp_path / "in.mp4", pix_fmt)[part]
+    noisy = np.moveaxis(pixels(tmp_path / "in.mp4"), 0, -1)[part]
+    solved_in_grey = set()
+    slabs = Level.slabs
+
+    def noted(level, *given):
+        solved_in_grey.add(level.grey)
+        return slabs(level, *given)
+
+    monkeypatch.setattr(Level, "slabs", noted)
+    result = tg.denoise(noisy, channel_axis=-1, noise="correlated")
+    assert any(solved_in_grey) == grey
+    assert error(result, clean) < 0.9 * best_blur(noisy, clean, axes=(1, 2))
+
+
+@pytest.mark.parametrize("pix_fmt", ["yuv420p", "yuv420p10le", "yuv444p"])
+def test_tiled_equals_whole_in_a_noisy_video(tmp_path, monkeypatch, pix_fmt):
+    noisy_film(tmp_path / "in.mp4", pix_fmt)
+    expected = whole("denoise", tmp_path / "in.mp4", noise="correlated")
+    monkeypatch.setattr("tilegraph.steps.smoothing.level._SLAB", 15_000)
+    options = {"noise": "correlated", "tile": 64, "tile_depth": 3}
+    result = run("denoise", tmp_path / "in.mp4", tmp_path / "out.zarr", **options)
+    assert_identical(pixels(result.path), expected)
 
 
 def test_a_video_that_is_texture_all_over_is_denoised_by_what_changes(tmp_path):

@@ -1,5 +1,6 @@
 """The variance of the noise as a function of brightness."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 _MISFIT = 0.2  # a floor whose variance is off the line by this share counts half in fitting it
 _STRAIGHT = 0.3  # the line is kept if it misses no floor by more than this share
 _SWING = 2.5  # a bent curve stays within this factor of its median deviation
-_KNOTS = 6  # of an evened curve; each one costs a pass over the pixels
+_KNOTS = 6  # of an evened curve; each one adds work for every pixel
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,14 @@ class Curve:
         return Curve(origin + unit * self.brightness, unit**2 * self.variance, unit * self.gain)
 
 
+def mean_curve(curves: Sequence[Curve]) -> Curve:
+    """The mean of several curves, at some of their knots if those are many."""
+    knots = np.unique(np.concatenate([curve.brightness for curve in curves]))
+    knots = knots[_kept(len(knots))]
+    variance = np.mean([curve(knots) for curve in curves], 0)
+    return Curve(knots, variance, float(np.mean([curve.gain for curve in curves])))
+
+
 def fit_curve(
     brightness: np.ndarray, variance: np.ndarray, trust: np.ndarray, darkest: float, *, raw: bool
 ) -> Curve:
@@ -60,12 +69,16 @@ def fit_curve(
         usual, swing = np.quantile(logs[tight], 0.4), 2 * np.log(_SWING)
         logs = np.clip(logs, usual - swing, usual + swing)
         logs = np.convolve(np.pad(logs, 1, "edge"), [0.25, 0.5, 0.25], "valid")
-        if len(logs) > _KNOTS:
-            kept = np.rint(np.linspace(0, len(logs) - 1, _KNOTS)).astype(int)
-            brightness, logs = brightness[kept], logs[kept]
+        kept = _kept(len(logs))
+        brightness, logs = brightness[kept], logs[kept]
     knots, first = np.unique(brightness.astype(np.float32), return_index=True)
     rises = raw and logs[-1] == logs.max()
     return Curve(knots.astype(float), np.exp(logs[first]), max(gain, 0) if rises else 0)
+
+
+def _kept(count: int) -> np.ndarray:
+    """Which of so many knots stay: the two ends, and others evenly between them."""
+    return np.rint(np.linspace(0, count - 1, min(count, _KNOTS))).astype(int)
 
 
 def _line(brightness: np.ndarray, variance: np.ndarray) -> tuple[float, float]:

@@ -28,9 +28,14 @@ def dither(values: np.ndarray, region: Region, dim: np.ndarray) -> None:
 
     The pattern is fixed in image coordinates, so it neither follows the tiles nor flickers.
     """
+    _add(values, dither_pattern(region), dim.astype(values.dtype))
+
+
+def dither_pattern(region: Region) -> np.ndarray:
+    """The pattern for the first rows of a region, after which it repeats."""
     _, top, left = region.start
     rows = _PATTERN.take(np.arange(left, region.stop[2]) % _SIDE, 1)
-    _add(values, np.roll(rows, -top, 0), dim.astype(values.dtype))
+    return np.roll(rows, -top, 0)
 
 
 @kernel

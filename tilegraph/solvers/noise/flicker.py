@@ -47,8 +47,9 @@ def aligned(first: np.ndarray, later: np.ndarray) -> np.ndarray:
     shape = first.shape[2:]
     spectra = np.fft.rfft2(later)
     down, across = np.moveaxis(_shifts(first.mean(0), later.mean(0))[..., None, None], 1, 0)
-    turns = down * np.fft.fftfreq(shape[0])[:, None] + across * np.fft.rfftfreq(shape[1])
-    moved = np.fft.irfft2(spectra * np.exp(-2j * np.pi * turns).astype(np.complex64), shape)
+    for turns in (down * np.fft.fftfreq(shape[0])[:, None], across * np.fft.rfftfreq(shape[1])):
+        spectra *= np.exp(-2j * np.pi * turns).astype(np.complex64)
+    moved = np.fft.irfft2(spectra, shape)
     y, x = np.arange(shape[0])[:, None] - down, np.arange(shape[1]) - across
     outside = (y < -0.5) | (y > shape[0] - 0.5) | (x < -0.5) | (x > shape[1] - 0.5)
     return np.where(outside, np.nan, moved).astype(np.float32)

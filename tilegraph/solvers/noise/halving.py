@@ -6,6 +6,9 @@ import numpy as np
 
 from tilegraph.jit import inline, kernel
 
+# Of the difference between a coarse pixel's two neighbours: how far its halves lie from it.
+_SLOPE = np.float32(1 / 8)
+
 
 def halved(planes: np.ndarray) -> np.ndarray:
     """The mean of each 2 x 2 square, or of those of its pixels that exist and are not NaN."""
@@ -33,6 +36,18 @@ def add_enlarged(planes: np.ndarray, coarse: np.ndarray) -> None:
     """Add the next level, `coarse`, to `planes` in place. It is enlarged bilinearly."""
     for small, plane in zip(_stack(coarse), _stack(planes), strict=True):
         _add_enlarged(small, plane)
+
+
+def with_coarse_colour(brightness: np.ndarray, tints: np.ndarray) -> np.ndarray:
+    """(depth, y, x) plus each channel of the next level, `tints`.
+
+    A tint stays the mean of its 2 x 2 pixels, and slopes as its neighbours do. So a video that
+    subsamples the result gets the tints back. A pixel looks 3 pixels away at most.
+    """
+    out = np.empty((len(tints), *brightness.shape), np.float32)
+    for channel, depth in np.ndindex(tints.shape[:2]):
+        _add_sloping(tints[channel, depth], brightness[depth], out[channel, depth])
+    return out
 
 
 def _stack(planes: np.ndarray) -> Iterator[np.ndarray]:
@@ -80,6 +95,27 @@ def _mean(a: np.float32, b: np.float32, c: np.float32, d: np.float32) -> np.floa
 @inline
 def _or_zero(value: np.float32) -> np.float32:
     return value if value == value else np.float32(0)
+
+
+@kernel
+def _add_sloping(coarse: np.ndarray, fine: np.ndarray, out: np.ndarray) -> None:
+    height, width = coarse.shape
+    line = np.empty(width + 2, np.float32)  # a row of `coarse`, its ends repeated
+    enlarged = np.empty(2 * width, np.float32)
+    middle, right = line[1:], line[2:]
+    for y in range(len(fine)):
+        above, own = coarse[max(y // 2 - 1, 0)], coarse[y // 2]
+        below = coarse[min(y // 2 + 1, height - 1)]
+        lean = _SLOPE if y % 2 else -_SLOPE
+        for x in range(width):
+            middle[x] = own[x] + lean * (below[x] - above[x])
+        line[0], line[-1] = line[1], line[-2]
+        for x in range(width):
+            rise = _SLOPE * (right[x] - line[x])
+            enlarged[2 * x], enlarged[2 * x + 1] = middle[x] - rise, middle[x] + rise
+        row, given = out[y], fine[y]
+        for x in range(len(row)):
+            row[x] = given[x] + enlarged[x]
 
 
 @kernel

@@ -25,30 +25,35 @@ _GLINT = np.float32(
 )  # a glint in texture stands out by up to this many times the bumps beyond that
 
 
-def repair(plane: np.ndarray, curve: Curve, stabilise: Callable[[np.ndarray], np.ndarray]) -> None:
-    """Give each faulty pixel of (y, x) its median neighbour's value, in place.
+def repair(planes: np.ndarray, curve: Curve, stabilise: Callable[[np.ndarray], np.ndarray]) -> None:
+    """Give each faulty pixel of (y, x) or (plane, y, x) its median neighbour's value, in place.
 
-    `curve` gives the noise of the plane's values, and `stabilise` turns an array of them
+    `curve` gives the noise of the planes' values, and `stabilise` turns an array of them
     into float32 with noise of deviation 1, and NaN where missing. It is given only the
     few pixels that might be faulty and their surroundings.
     """
-    height, width = plane.shape
+    stack = planes if planes.ndim == 3 else planes[None]
+    _, height, width = stack.shape
     if min(height, width) <= REACH:
         return
-    # Wide types keep their digits, since they may hold a large offset.
-    wide = np.result_type(plane.dtype, np.float32).type
-    values = plane.astype(wide) if plane.dtype == np.float16 else plane
-    margin = np.array([_STANDS_OUT * np.sqrt(curve.variance.min())], wide)
-    suspects = _suspects(values, margin, curve.brightness, curve.variance, float(curve.gain))
-    y, x = np.divmod(suspects, width)
+    # Wide types keep their digits, since they may hold a large offset. Bytes are screened in 16 bits.
+    wide = np.int16 if stack.itemsize == 1 else np.result_type(stack.dtype, np.float32).type
+    values = stack.astype(wide) if stack.dtype == np.float16 else stack
+    least = _STANDS_OUT * np.sqrt(curve.variance.min())
+    margin = np.array([min(least, 256) if wide is np.int16 else least]).astype(wide)
+    parts = curve.brightness, curve.variance, float(curve.gain)
+    found = [_suspects(plane, margin, *parts) for plane in values]
+    y, x = np.divmod(np.concatenate(found), width)
     if not len(y):
         return
+    d = np.repeat(np.arange(len(stack)), [len(suspects) for suspects in found])
     steps = np.arange(-REACH, REACH + 1)
     rows, columns = _mirror(y[:, None] + steps, height), _mirror(x[:, None] + steps, width)
-    around = plane[rows[:, :, None], columns[:, None, :]]
+    around = stack[d[:, None, None], rows[:, :, None], columns[:, None, :]]
     medians = _judge(np.ascontiguousarray(stabilise(around)))
     faults = np.flatnonzero(medians >= 0)
-    plane[y[faults], x[faults]] = around[faults, medians[faults] // 3 + 1, medians[faults] % 3 + 1]
+    down, across = np.divmod(medians[faults], 3)
+    stack[d[faults], y[faults], x[faults]] = around[faults, down + 1, across + 1]
 
 
 def repair_wild(planes: np.ndarray) -> None:
@@ -96,7 +101,7 @@ def _suspects(
                 if not marks[x]:
                     continue
                 own = row[x + 1]
-                _, low, high, _ = _ranked(row[x], row[x + 2], above[x + 1], below[x + 1])
+                _, low, high, _ = _ring_ranks(above, row, below, x)
                 nearer = high if own > high else low
                 variance = min(
                     _variance(own, knots, variances, gain),
@@ -129,6 +134,19 @@ def _ranked(a: float, b: float, c: float, d: float) -> tuple[float, float, float
 
 
 @inline
+def _ring_ranks(
+    above: np.ndarray, row: np.ndarray, below: np.ndarray, x: int
+) -> tuple[float, float, float, float]:
+    """The two lowest and the two highest of the eight values round `row[x + 1]`."""
+    left, middle, right = np.uint64(x), np.uint64(x + 1), np.uint64(x + 2)
+    a = _ranked(row[left], row[right], above[middle], below[middle])
+    b = _ranked(above[left], above[right], below[left], below[right])
+    low = min(max(a[0], b[0]), min(a[1], b[1]))
+    high = max(min(a[3], b[3]), max(a[2], b[2]))
+    return min(a[0], b[0]), low, high, max(a[3], b[3])
+
+
+@inline
 def _load(row: np.ndarray, line: np.ndarray) -> None:
     inner = line[1:]
     for x in range(len(row)):
@@ -140,13 +158,13 @@ def _load(row: np.ndarray, line: np.ndarray) -> None:
 def _screen(
     above: np.ndarray, row: np.ndarray, below: np.ndarray, margin: float, marks: np.ndarray
 ) -> None:
-    """Mark the pixels that stand out from three of the four that touch them.
+    """Mark the pixels that stand out from seven of their eight neighbours.
 
-    They must do so by `margin`, and by more than those three differ.
+    They must do so by `margin`, and by more than those seven differ.
     """
-    up, down, own, right = above[1:], below[1:], row[1:], row[2:]
+    own = row[1:]
     for x in range(len(marks)):
-        lowest, low, high, highest = _ranked(row[x], right[x], up[x], down[x])
+        lowest, low, high, highest = _ring_ranks(above, row, below, x)
         hot = own[x] - high > max(margin, high - lowest)
         dead = low - own[x] > max(margin, highest - low)
         marks[x] = hot | dead

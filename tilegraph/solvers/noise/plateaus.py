@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tilegraph.jit import Single, kernel
 from tilegraph.solvers.noise.blocks import SIDE, cut
 
 _COMMON = 0.3  # a value that fills this share of the varied blocks is the ground of photon counts
@@ -38,9 +39,19 @@ class Plateaus:
     def keep(self, result: np.ndarray, noisy: np.ndarray) -> None:
         """In (depth, y, x), put the plateaus of `noisy` back, and hold the rest under the ceiling."""
         if self.ceiling < np.inf:
-            np.minimum(result, np.maximum(noisy, self.ceiling), out=result)
+            _hold_under(result, noisy, np.float32(self.ceiling))
         for value in self.values:
             result[_in_squares(noisy == value)] = value
+
+
+@kernel
+def _hold_under(result: np.ndarray, noisy: np.ndarray, ceiling: Single) -> None:
+    """No value may pass both the ceiling and its noisy value."""
+    for depth, y in np.ndindex(result.shape[:2]):
+        row, given = result[depth, y], noisy[depth, y]
+        for x in range(len(row)):
+            value, most = row[x], given[x] if given[x] > ceiling else ceiling
+            row[x] = most if value > most else value
 
 
 def _in_squares(marked: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tilegraph.jit import kernel
+from tilegraph.solvers.basics.lanes import SIDE, if_positive, load, maximum, repeated, root, store
 from tilegraph.solvers.noise.curve import Curve
 
 _ANSCOMBE = 3 / 8  # photons; added so that the smallest counts are stabilised best
@@ -75,7 +76,7 @@ def _forward(
     basis: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    even = np.empty((len(planes), _RUN), np.float32)
+    even = np.zeros((len(planes), _RUN), np.float32)
     for start in range(0, planes.shape[1], _RUN):
         stop = start + _RUN
         for channel, count in enumerate(counts):
@@ -113,19 +114,27 @@ def _mix_run(weights: np.ndarray, planes: np.ndarray, start: int, total: np.ndar
 
 @kernel
 def _forward_run(run: np.ndarray, stretches: np.ndarray, result: np.ndarray) -> None:
-    zero, two = np.float32(0), np.float32(2)
+    """`result` has room for whole vectors."""
     knot, _, deviation, _ = stretches[0]
-    for i in range(len(run)):
-        result[i] = (run[i] - knot) / deviation
     if len(stretches) == 1 and stretches[0, 3] == 0:  # even noise
-        return
-    for k in range(len(stretches)):
-        knot, base, deviation, slope = stretches[k]
         for i in range(len(run)):
-            past = run[i] - knot
-            there = np.sqrt(abs(deviation * deviation + slope * past))
-            value = base + two * past / (deviation + there)
-            result[i] = value if past > zero else result[i]
+            result[i] = (run[i] - knot) / deviation
+        return
+    for i in range(len(run)):
+        result[i] = run[i]
+    for i in range(0, len(run), SIDE):
+        values = load(result, i, SIDE)
+        # Each value picks its stretch first, so that it costs one root however many there are.
+        past = values - knot
+        base, start, slope = repeated(0, SIDE), repeated(deviation, SIDE), repeated(0, SIDE)
+        for k in range(len(stretches)):
+            beyond = values - stretches[k, 0]
+            past = if_positive(beyond, beyond, past)
+            base = if_positive(beyond, repeated(stretches[k, 1], SIDE), base)
+            start = if_positive(beyond, repeated(stretches[k, 2], SIDE), start)
+            slope = if_positive(beyond, repeated(stretches[k, 3], SIDE), slope)
+        there = root(maximum(start * start + slope * past, 0))
+        store(result, i, base + 2 * past / (start + there))
 
 
 @kernel

@@ -7,7 +7,7 @@ the guide blurred, and takes out the grain that it left. A patch's mean is never
 
 import numpy as np
 
-from tilegraph.jit import kernel
+from tilegraph.jit import Single, kernel
 from tilegraph.region import Region
 from tilegraph.solvers.basics.lanes import (
     AREA,
@@ -41,11 +41,13 @@ def wiener(
     held: Region,
     bounds: Region,
     write: Region,
+    share: float = 0,
 ) -> np.ndarray:
     """The region `write` of two finite float32 (channel, depth, y, x) blocks that cover `held`.
 
     `variances` is (channel, 64), for the cosines of a patch. Patches lie on a lattice fixed in
     `bounds`, so the result is the whole image's if the blocks reach `WIENER_REACH` past `write`.
+    The result is mixed with this `share` of the guide.
     """
     # As a strip holds them: by the frequency along x, then that along y.
     sharpness = variances.reshape(-1, SIDE, SIDE).swapaxes(1, 2).reshape(-1, AREA) ** -0.5
@@ -53,7 +55,7 @@ def wiener(
     sharpness[:, 0] = 0  # marks the mean
     planes, ys, xs = corners(write, held, bounds, (0, 0, 0), _STEP)
     _, height, width = held.shape
-    wanted = write.within(held)[1:]
+    _, top, left = (span.start for span in write.within(held))
     result = np.empty((len(noisy), *write.shape), np.float32)
     sums = np.empty((2, height, width), np.float32)  # of the estimates, and of their weights
     strips = aligned_zeros(3, width, SIDE)  # noisy, the guide's, and the estimates
@@ -62,8 +64,21 @@ def wiener(
             sums.fill(0)
             given, pilot = (np.ascontiguousarray(block[channel, plane]) for block in (noisy, guide))
             _filter(given, pilot, ys, xs, sharpness[channel], strips, sums)
-            np.divide(sums[0][wanted], sums[1][wanted], out=result[channel, index])
+            _finish(sums, pilot, top, left, np.float32(share), result[channel, index])
     return result
+
+
+@kernel
+def _finish(
+    sums: np.ndarray, guide: np.ndarray, top: int, left: int, share: Single, out: np.ndarray
+) -> None:
+    """The mean estimate from (top, left) on, mixed with the guide."""
+    for y in range(len(out)):
+        estimates, weights = sums[0, top + y, left:], sums[1, top + y, left:]
+        row, pilot = out[y], guide[top + y, left:]
+        for x in range(len(row)):
+            mean = estimates[x] / weights[x]
+            row[x] = mean + share * (pilot[x] - mean)
 
 
 @kernel

@@ -5,10 +5,12 @@ and each channel is then multiplied by the solver's `gains`.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tilegraph.engine import Tile
+from tilegraph.graphs.patches import PatchWeights
 from tilegraph.io.image import Meta
 from tilegraph.region import Triple, triple
 from tilegraph.solvers.noise.model import NoiseModel
@@ -31,12 +33,27 @@ _TV_LAM, _TV_ITERATIONS, _TV_EPSILON = 1.5, 10, 0.1  # for pixels whose noise is
 _GUIDE_SHARE = 0.7  # of the result, where the guide has seen other planes and the Wiener pass not
 
 
+class _Tuning(NamedTuple):
+    """Of the usual search across planes, where 2 x 2 pixels share their weights."""
+
+    cone: int  # squared pixels; the window is cut to this `PatchWeights.in_cone`
+    lenience: float  # as `_LENIENCE`
+    share: float  # as `_GUIDE_SHARE`
+    wiener: float  # on the variance in the Wiener pass, whose guide is smoother than in one plane
+
+
+_FINEST = _Tuning(cone=4, lenience=1.42, share=0.57, wiener=0.4)
+_COARSER = _Tuning(cone=2, lenience=1.7, share=0.65, wiener=0.8)  # where things move less far
+_SQUARES_OWN = 0.12  # as `_OWN`
+
+
 @dataclass(frozen=True)
 class GraphSolver:
     """For `nonlocal` and `local`."""
 
     smoother: Smoother  # makes the guide; its `units` scale each channel on its own
     variances: np.ndarray  # (channel, 64), for the Wiener pass
+    share: float  # of the guide in the result
 
     @property
     def halo(self) -> Triple:
@@ -54,12 +71,15 @@ class GraphSolver:
         guided = tile.write.grown((0, WIENER_REACH, WIENER_REACH)) & tile.read
         guide = self.smoother.solve_finite(replace(tile, write=guided), pixels)
         noisy = pixels[:, *guided.within(tile.read)]
-        result = wiener(
-            noisy, guide, self.variances, held=guided, bounds=tile.bounds, write=tile.write
+        return wiener(
+            noisy,
+            guide,
+            self.variances,
+            held=guided,
+            bounds=tile.bounds,
+            write=tile.write,
+            share=self.share,
         )
-        if self.smoother.halo[0]:
-            result += np.float32(_GUIDE_SHARE) * (guide[:, *tile.write.within(guided)] - result)
-        return result
 
 
 @dataclass(frozen=True)
@@ -90,10 +110,41 @@ def level_solver(meta: Meta, params: DenoiseParams, model: NoiseModel, level: in
         first, second = strength.assumed(model, level, strength.GROUPS)
         return GroupSolver(Passes(first, second, params.depth(meta), match_all=not model.colour))
     first, second = strength.assumed(model, level, strength.GRAPH)
+    return _graph_solver(meta, params, level, first, second, colour=model.colour)
+
+
+def brightness_solver(meta: Meta, params: DenoiseParams, model: NoiseModel) -> GraphSolver:
+    """For the finest level of the mean of red, green and blue."""
+    first, second = strength.assumed(model, 0, strength.GRAPH)
+    # The model's first channel is their sum over the root of three.
+    return _graph_solver(meta, params, 0, first[:1] / 3, second[:1] / 3, colour=False)
+
+
+def _graph_solver(
+    meta: Meta,
+    params: DenoiseParams,
+    level: int,
+    first: np.ndarray,
+    second: np.ndarray,
+    *,
+    colour: bool,
+) -> GraphSolver:
+    """From the variances that each of its two passes assumes."""
     deviations = np.sqrt(first[:, 1:].mean(1))
     guide = _local_guide if params.method == "local" else _nonlocal_guide
-    smoother = guide(meta, params, deviations, model.colour)
-    return GraphSolver(smoother, smoother.units.matrix**2 @ second)
+    smoother = guide(meta, params, deviations, colour)
+    variances = smoother.units.matrix**2 @ second
+    if not params.uses_squares(meta):
+        return GraphSolver(smoother, variances, _GUIDE_SHARE if smoother.halo[0] else 0)
+    tuning = _COARSER if level else _FINEST
+    return GraphSolver(_on_squares(smoother, tuning), tuning.wiener * variances, tuning.share)
+
+
+def _on_squares(guide: Smoother, tuning: _Tuning) -> Smoother:
+    assert isinstance(guide.edges, PatchWeights)
+    scale = guide.edges.scale * tuning.lenience / _LENIENCE
+    edges = replace(guide.edges.in_cone(tuning.cone), scale=scale)
+    return replace(guide, model=Regularizer(2, _SQUARES_OWN, 1), edges=edges, squares=True)
 
 
 def _nonlocal_guide(

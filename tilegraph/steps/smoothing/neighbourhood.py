@@ -91,6 +91,10 @@ class DenoiseParams(SmoothingParams):
         "persistent", description="For wavelet: which maxima count as edges."
     )
 
+    def uses_squares(self, meta: Meta) -> bool:
+        """Whether, at three scales, 2 x 2 pixels share their weights, as in `square_means`."""
+        return self.method == "nonlocal" and self.has_usual_window(meta) and self.patch is None
+
     @property
     def is_white(self) -> bool:
         """Whether the user has said that the noise is white."""

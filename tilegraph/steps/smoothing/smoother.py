@@ -14,7 +14,7 @@ from tilegraph.io.image import Image, Meta
 from tilegraph.io.image.raster import Raster
 from tilegraph.region import Region, Triple, triple
 from tilegraph.solvers.smoothing.local_tv import local_tv
-from tilegraph.solvers.smoothing.nonlocal_means import nonlocal_means
+from tilegraph.solvers.smoothing.nonlocal_means import nonlocal_means, square_halo, square_means
 from tilegraph.solvers.smoothing.regularization import Regularizer
 from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.inputs.scaling import Units
@@ -31,6 +31,9 @@ class Smoother:
     edges: PatchWeights | tuple[float, ...]  # non-local; or a weight for x, y and perhaps depth
     units: Units
     motion: float | None = None  # a larger change between frames weakens the edge that joins them
+    squares: bool = (
+        False  # whether 2 x 2 pixels share their non-local weights, as in `square_means`
+    )
 
     @property
     def each_round(self) -> int:
@@ -101,6 +104,8 @@ class Smoother:
     def _halo(self, iterations: int, *, margin: bool) -> Triple:
         if not isinstance(self.edges, PatchWeights):
             return self.model.halo((len(self.edges) - 2, 1, 1), iterations)
+        if self.squares:
+            return square_halo(self.edges)
         halo = np.array(self.model.halo(self.edges.reach, iterations))
         return triple(halo + margin * np.array(self.edges.margin))
 
@@ -121,9 +126,11 @@ class Smoother:
     ) -> np.ndarray:
         model, edges = self.model, self.edges
         if isinstance(edges, PatchWeights) and self._averages:
+            own = model.lam / 2 if model.isotropic else model.lam
+            if self.squares:
+                return square_means(f0, edges, own, held=tile.read, write=tile.write)
             spans = tile.write.within(tile.read)
             wanted = Region(triple(s.start for s in spans), triple(s.stop for s in spans))
-            own = model.lam / 2 if model.isotropic else model.lam
             return nonlocal_means(f0, edges, own, wanted, known)
         # The two paths round differently, so the choice follows the dtype, not what a tile holds.
         if self._plain_tv and known is None:

@@ -31,6 +31,8 @@ _LOCAL_ITERATIONS = 20
 # add little. Patches may then differ a little more, and a pixel's own value counts less.
 _CONE = 8  # squared pixels; see `PatchWeights.in_cone`
 _CONE_LENIENCE, _CONE_BIAS, _CONE_LAM = 1.1, 2.1, 0.4
+_FAINT = 0.02  # under this share of the contrast, patches further off only add blur
+_FAINT_CONE = 2
 _HEAVY = 0.5  # noise over this share of the contrast needs the corners too
 
 
@@ -109,8 +111,10 @@ def _nonlocal(meta: Meta, params: DenoiseParams, levels: Levels) -> Smoother:
         lam /= 2
     edges = patch_edges(meta, params, channels)
     heavy = pooled(levels.noise) > _HEAVY * pooled(levels.contrast)
+    faint = pooled(levels.noise) < _FAINT * pooled(levels.contrast)
     if params.has_usual_window(meta) and not params.sets_energy and not heavy:
-        edges = replace(edges.in_cone(_CONE), scale=_CONE_LENIENCE * edges.scale, bias=_CONE_BIAS)
+        cone = edges.in_cone(_FAINT_CONE if faint else _CONE)
+        edges = replace(cone, scale=_CONE_LENIENCE * edges.scale, bias=_CONE_BIAS)
         lam = _CONE_LAM
     model = params.model(p, lam, _EPSILON, _unit(meta, levels))
     return Smoother(model, iterations, edges, Units(matrix, levels.centre))

@@ -145,14 +145,14 @@ def _windows(weights: PatchWeights) -> list[_Window]:
     """The offsets, in their order, cut wherever their depth changes."""
     steps, downs, acrosses = np.array(weights.offsets.T, np.int64, order="C")
     windows = []
-    for start, stop in itertools.pairwise(_runs(steps)):
+    for start, stop in itertools.pairwise(runs_of(steps)):
         down, across = downs[start:stop], acrosses[start:stop]
         priors = weights.priors[start:stop]
-        windows.append(_Window(int(steps[start]), down, across, priors, _runs(down)))
+        windows.append(_Window(int(steps[start]), down, across, priors, runs_of(down)))
     return windows
 
 
-def _runs(values: np.ndarray) -> np.ndarray:
+def runs_of(values: np.ndarray) -> np.ndarray:
     """Where each run of equal values starts, and where the last ends."""
     return np.append(np.flatnonzero(np.diff(values, prepend=np.nan)), len(values))
 

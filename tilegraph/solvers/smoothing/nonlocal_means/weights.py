@@ -121,7 +121,7 @@ def weigh_rows(
                 store(line, i, _sum_down(rings, ring + i, y, last, strips, taps))
             _extend(line, strips, taps)
             for i in range(0, strips.length, RUN):
-                last = _decay(_sum_along(line, i, taps) * gain - offset)
+                last = decay(_sum_along(line, i, taps) * gain - offset)
                 store(line, i, _sum_down(verdicts, recent + i, y, last, strips, taps))
                 store(verdicts, recent + ring_row(verdicts, y + patch - 1, strips) + i, last)
             if y >= first:
@@ -144,7 +144,7 @@ def extend_weights(rings: np.ndarray, y: int, across: np.ndarray, strips: Strips
 
 
 @inline
-def _decay(x: Vector) -> Vector:
+def decay(x: Vector) -> Vector:
     """(1 - x)**64, which stands for exp(-64 x), with x held between 0 and 24 / 64."""
     y = clipped(1 - x, 40 / 64, 1)
     for _ in range(6):

@@ -9,9 +9,10 @@ from tilegraph.engine import Tile
 from tilegraph.io.image import Meta
 from tilegraph.solvers.basics.colour import OPPONENT
 from tilegraph.solvers.noise.blocks import RING
-from tilegraph.solvers.noise.dither import dither
+from tilegraph.solvers.noise.dither import dither, dither_pattern
 from tilegraph.solvers.noise.model import NoiseModel
 from tilegraph.solvers.noise.plateaus import Plateaus
+from tilegraph.solvers.noise.rescale import SMALL_INTEGERS, rounded, scaled
 from tilegraph.solvers.noise.spots import restore_spots
 from tilegraph.solvers.noise.stabilise import Stabiliser
 from tilegraph.steps.context import is_known, quantize
@@ -32,6 +33,8 @@ class Scale:
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         """What is missing becomes NaN, and so does a fill value that is `_FAR` from the picture."""
+        if block.dtype in SMALL_INTEGERS:
+            return scaled(block, self.origin, self.unit)
         wide = np.result_type(block.dtype, np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
             values = np.subtract(block, each_channel(self.origin, wide), dtype=wide)
@@ -40,6 +43,10 @@ class Scale:
                 known = is_known(block.astype(wide, copy=False)) & (abs(values) < _FAR)
                 values[~known] = np.nan
             return values.astype(np.float32, copy=False)
+
+    def rounded(self, planes: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """The way back, to the nearest of a small integer type."""
+        return rounded(planes, self.origin, self.unit, dtype)
 
 
 def can_have_gaps(dtype: np.dtype) -> bool:
@@ -56,6 +63,7 @@ class FittedNoise:
     scale: Scale
     brightness: np.ndarray  # (channel, n): evenly spaced quantiles of the sample, on `scale`
     plateaus: tuple[Plateaus, ...] = ()  # for each channel, on `scale`
+    subsampled: bool = False  # whether the 2 x 2 squares of a video have one colour each
 
     @property
     def deviations(self) -> np.ndarray:
@@ -85,6 +93,9 @@ class FittedNoise:
     def undo(self, planes: np.ndarray, meta: Meta, tile: Tile, block: np.ndarray) -> np.ndarray:
         """`tile.write` in the file's units and dtype. Where it is NaN, the pixel of `block` stays."""
         origin, unit = self.scale.origin, self.scale.unit
+        if meta.dtype in SMALL_INTEGERS:
+            pattern = dither_pattern(tile.write)
+            return rounded(planes, origin, unit, meta.dtype, meta.white, (pattern, self._dim))
         wide = np.result_type(meta.dtype, np.float32)
         values = planes * each_channel(unit, wide)
         values += each_channel(origin, wide)

@@ -30,8 +30,7 @@ class Repaired(Raster):
         around = region.grown((0, REACH, REACH)) & Region.of(self.shape)
         block = self._base.read(around)
         for planes, noise in zip(block, self._noise, strict=True):
-            for plane in planes:
-                repair(plane, noise.curve, noise.stabilise)
+            repair(planes, noise.curve, noise.stabilise)
         return np.ascontiguousarray(block[:, *region.within(around)])
 
 

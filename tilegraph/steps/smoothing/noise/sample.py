@@ -1,8 +1,8 @@
 """Windows fixed in image coordinates, from which the noise of an input is fitted once."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,9 +14,16 @@ from tilegraph.solvers.noise.hot_pixels import repair_wild
 from tilegraph.solvers.noise.model import Kind, fit_noise
 from tilegraph.solvers.noise.noise_level import colour_noise_levels, noise_level
 from tilegraph.solvers.noise.plateaus import Plateaus
+from tilegraph.solvers.noise.subsampling import has_subsampled_colour
 from tilegraph.steps.context import Context, is_known
 from tilegraph.steps.inputs.levels import Levels, is_colour, is_subsampled
-from tilegraph.steps.smoothing.noise.fitted import DIM, FittedNoise, Scale, each_channel
+from tilegraph.steps.smoothing.noise.fitted import (
+    DIM,
+    FittedNoise,
+    Scale,
+    can_have_gaps,
+    each_channel,
+)
 
 _WINDOW = 64  # pixels, at least: the third level of the pyramid then holds two blocks across
 _PIXELS = 300_000, 1_200_000  # in the sample, at least and at most
@@ -38,6 +45,7 @@ class Sample:
     scale: Scale
     pixels: np.ndarray  # (channel, window, y, x), on `scale`
     later: Callable[[], np.ndarray] | None = None  # reads the same a few planes on
+    windows: Sequence[Region] = ()  # where they lie
 
     @classmethod
     def of(cls, context: Context) -> "Sample":
@@ -51,7 +59,9 @@ class Sample:
             others = [_later(window, depth) for window in windows]
             return _tamed(scale(_read(context, "flicker", others)))
 
-        return cls(context.meta, scale, _tamed(scale(pixels)), later if depth > 1 else None)
+        return cls(
+            context.meta, scale, _tamed(scale(pixels)), later if depth > 1 else None, windows
+        )
 
     def fit(self, kind: Kind | None) -> FittedNoise | None:
         """None where `solvers.noise.model.fit_noise` gives no model."""
@@ -69,7 +79,18 @@ class Sample:
         shares = (np.arange(17) + 0.5) / 17
         brightness = [np.quantile(_some_of(channel), shares) for channel in self.pixels]
         plateaus = tuple(map(Plateaus.of, self.pixels))
-        return FittedNoise(model, self.scale, np.array(brightness), plateaus)
+        noise = FittedNoise(model, self.scale, np.array(brightness), plateaus)
+        return replace(noise, subsampled=self._is_subsampled(noise.sigma))
+
+    def _is_subsampled(self, sigma: float) -> bool:
+        """From the pixels, since frames may have been cropped, or have left their video file."""
+        if not is_colour(self.meta) or self.later is None or can_have_gaps(self.meta.dtype):
+            return False
+        aligned = (
+            self.pixels[:, number, window.start[1] % 2 :, window.start[2] % 2 :]
+            for number, window in enumerate(self.windows)
+        )
+        return has_subsampled_colour(aligned, (sigma / self.scale.unit[0]) ** 2)
 
     def white_levels(self) -> Levels:
         """With the noise taken as white and even."""
