@@ -107,21 +107,3 @@ def test_a_tile_that_goes_before_it_is_halved_is_not_taken_for_blank(tmp_path):
 
     with pytest.raises(TilegraphError, match="stored tile is missing"):
         write(tmp_path, Losing())
-
-
-def test_the_last_wave_of_the_finest_tiles_goes_before_the_coarser_that_are_ready(tmp_path):
-    order = []
-
-    class Windowed:
-        def run(self, name, job, tasks, count, scratch, at_once):
-            flying = []
-            for _ in range(count):
-                while len(flying) < 8 and (task := next(tasks, None)):
-                    flying.append(task)
-                    order.append(task[0])
-                yield perform(job, flying.pop(0))
-
-    assert_is_the_pyramid(write(tmp_path, Windowed())[0])
-    first = order.index(64)
-    assert order[first : first + 6] == list(range(64, 70))
-    assert max(order[:first]) >= 70

@@ -1,8 +1,7 @@
 """A map and the pyramids of its outputs as one pass, so that no level waits for the one below.
 
 A tile of a coarser level is ready once the four under it are done. It then goes before any other,
-while those four are still in a cache. Only the last wave of the finest tiles goes first, so that the
-quicker coarse ones fill the cores while it ends. The pass's tasks are numbered level by level:
+while those four are still in a cache. The pass's tasks are numbered level by level:
 
     0 1 2 3
     4 5 6 7      8 9      10
@@ -86,7 +85,6 @@ class Cascade:
         self._awaited = np.concatenate([level.ravel() for level in under])
         self._finished: dict[int, list[Finished]] = defaultdict(list)  # under each waiting task
         self._ready: deque[int] = deque()
-        self._at_work = 0  # tasks that `order` has given out, and that have not finished
         self._given = given
         self.wanted = self._awaited > 0
         self.job = Levels(job, arrays, np.cumsum([0, *(n.size for n in under[:-1])]).tolist())
@@ -95,22 +93,14 @@ class Cascade:
 
     def order(self, missing: np.ndarray) -> Iterator[int | None]:
         """The `missing` tasks as they become ready, and None whenever none is."""
-        finest = np.flatnonzero(missing[: np.prod(self._counts[0])])
-        begun = 0  # of those
+        finest = map(int, np.flatnonzero(missing[: np.prod(self._counts[0])]))
         left = int(missing.sum())
         while left:
-            last_wave = 0 < len(finest) - begun < self._at_work
-            if self._ready and not last_wave:
-                task = self._ready.popleft()
-            elif begun < len(finest):
-                task = int(finest[begun])
-                begun += 1
-            else:
+            task = self._ready.popleft() if self._ready else next(finest, None)
+            if task is None:
                 yield None
-                continue
-            if missing[task]:
+            elif missing[task]:
                 left -= 1
-                self._at_work += 1
                 yield task
 
     def given(self, task: int) -> Any:
@@ -120,7 +110,6 @@ class Cascade:
 
     def finish(self, entry: Entry) -> Any:
         """Take in a task that is done, in this run or an earlier one. Returns its summary."""
-        self._at_work = max(self._at_work - 1, 0)  # those of an earlier run all come first
         written, summary = unpack(entry.note)
         level, index = self.job.locate(entry.task)
         tile = index, written, [receipt.file for receipt in entry.receipts]

@@ -1,5 +1,8 @@
+from types import SimpleNamespace
+
 import pytest
 
+from tilegraph.engine.cluster import pacing
 from tilegraph.engine.cluster.pacing import USUAL_COST, Pace
 
 
@@ -38,3 +41,15 @@ def test_quick_first_tiles_do_not_put_the_rest_in_a_few_tasks():
 
 def test_a_slow_scheduler_does_not_end_a_pass_in_two_slow_tiles_for_each_thread():
     assert sizes(1000, 4, 0.004, 200_000, 0.6)[-100:] == [4] * 100
+
+
+def test_a_workers_second_task_waits_for_a_timing_but_not_for_a_slow_tile(monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr(pacing, "time", clock)
+    slow, quick = Pace(0.001, 24_000), Pace(0.001, 24_000)
+    clock.monotonic = lambda: 0.2
+    quick.timed(4, 0.02)
+    assert slow.may_send(249, 250) and not slow.may_send(250, 250)
+    assert quick.may_send(250, 250)
+    clock.monotonic = lambda: 0.4
+    assert slow.may_send(250, 250)

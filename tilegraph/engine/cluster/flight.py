@@ -80,7 +80,7 @@ class Flight:
         self.held_back = False
         while len(going) < AT_A_TIME and size < _MESSAGE_BYTES and self._has_room():
             worker = min(self._threads, key=self._load.__getitem__, default=None)
-            self.held_back = not self._pace.may_send(self._window.sent)
+            self.held_back = not self._pace.may_send(self._window.sent, len(self._threads))
             if self.held_back or not (tiles := self._take(worker)):
                 break
             number = self._window.add()
@@ -105,9 +105,7 @@ class Flight:
         self._load[sent.worker] -= 1
 
     def _has_room(self) -> bool:
-        # A worker's second task can wait until it is known how many tiles it should have.
-        too_early = not self._pace.informed and 0 < len(self._threads) <= len(self._window)
-        return bool(self.unsent) and self._window.has_room and not too_early
+        return bool(self.unsent) and self._window.has_room
 
     def _take(self, worker: str | None) -> list[Task]:
         """The tiles for one task, of those that are ready; none if they had better wait for more."""

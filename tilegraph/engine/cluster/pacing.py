@@ -17,6 +17,9 @@ _GROWTH = 8  # the first tasks to end are the quickest, so sizes grow by steps
 _FEW_TILES = 8  # for each thread: so many may share a task even if other workers then have none
 _MEMORY = 0.9  # the weight that earlier tasks keep when one more has been timed
 _QUICK_SECONDS = 0.1  # if no task has ended by then, the tiles are not quick ones
+_SECOND_TASK_SECONDS = (
+    0.3  # by then the first tasks of quick tiles are back, even on a busy scheduler
+)
 _FIRST_TASKS = 16  # sent at once, when a pass begins
 
 
@@ -31,19 +34,18 @@ class Pace:
         self._seconds = self._tiles = 0.0  # of recent tasks
         self._largest = 0  # the most tiles in a task that has ended
 
-    @property
-    def informed(self) -> bool:
-        """Whether a tile has been timed."""
-        return self._largest > 0
-
-    def may_send(self, sent: int) -> bool:
+    def may_send(self, sent: int, workers: int = 0) -> bool:
         """Until a tile has been timed, tasks go out no faster than the scheduler takes them.
 
-        The tiles may prove quick, and those that are left can then share fewer tasks.
+        The tiles may prove quick, and those that are left can then share fewer tasks. So if tasks
+        are wide, on so many `workers`, each one's second task waits a little longer still.
         """
+        if self._largest:
+            return True
         waited = time.monotonic() - self._began
-        known = self.informed or waited > _QUICK_SECONDS
-        return known or sent < _FIRST_TASKS + waited / self._cost
+        if 0 < workers <= sent:
+            return waited > _SECOND_TASK_SECONDS
+        return waited > _QUICK_SECONDS or sent < _FIRST_TASKS + waited / self._cost
 
     def size(self, left: int, threads: int, cores: int) -> int:
         """The tiles for a task on `threads` of the `cores`, of `left` that have not been sent."""
@@ -59,7 +61,7 @@ class Pace:
         worth_a_task = min(best, places * self._cost / seconds // threads * threads)
         most = min(max(2 * self._count / cores, _FEW_TILES), _MOST_TILES) * threads
         size = min(max(share, worth_a_task), long_enough / seconds, most)
-        if self.informed:
+        if self._largest:
             size = min(size, _GROWTH * self._largest)
         return max(round(size / threads), 1) * threads
 
