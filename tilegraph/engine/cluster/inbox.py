@@ -9,7 +9,7 @@ import asyncio
 import uuid
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from distributed import Client, Future, Scheduler, Worker, as_completed
 
@@ -49,7 +49,7 @@ def _forget_events(topic: str, dask_scheduler: Scheduler) -> None:
 
 class Ended(NamedTuple):
     future: Future  # released, so it knows no more than its key
-    status: str  # as dask has it: "finished", "error", or another if it was cancelled
+    status: Literal["finished", "error", "cancelled"]
     outcome: Any  # its result; or the type, value and traceback of its error
 
 
@@ -78,5 +78,10 @@ class Inbox:
         self._deliver(*await anext(fetched))
 
     def _deliver(self, future: Future, outcome: Any) -> None:
-        self.ended.put(Ended(future, future.status, outcome))
+        if future.status == "error":
+            self.ended.put(Ended(future, "error", outcome))
+        elif future.cancelled() or isinstance(outcome, BaseException):
+            self.ended.put(Ended(future, "cancelled", outcome))
+        else:  # even if dask has lost the result since, with its worker
+            self.ended.put(Ended(future, "finished", outcome))
         future.release()  # from any other thread, this one would have to be woken for it
