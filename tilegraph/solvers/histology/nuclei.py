@@ -198,6 +198,6 @@ def settle(marks: np.ndarray, signal: np.ndarray) -> np.ndarray:
     settled = settle_band(mask[None].view(np.uint8), signal[None, None], band[None], 1.0, 2)[0] > 0
     grown = marks.copy()  # by a pixel, so that what the mask has gained has a mark
     for here, there in ((np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:])):
-        np.copyto(grown[here], marks[there], where=grown[here] == 0)
-        np.copyto(grown[:, here], marks[:, there], where=grown[:, here] == 0)
+        grown[here] |= marks[there] * (grown[here] == 0)
+        grown[:, here] |= marks[:, there] * (grown[:, here] == 0)
     return grown * settled
