@@ -6,8 +6,9 @@ the ledger of its name, and does only what is missing.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ import numpy as np
 
 from tilegraph.engine.cascade import Cascade
 from tilegraph.engine.grid import NO_HALO, Grid, Tile
+from tilegraph.engine.resume.pool import giving_up
 from tilegraph.engine.resume.runner import Runner, in_order
 from tilegraph.engine.resume.storage import Out, Shelf, Stored
 from tilegraph.io.image.raster import Raster
@@ -175,17 +177,22 @@ class Engine:
         """Do `work` beside the block, on another thread of the driver. The block ends when both have.
 
         `work` may write files and run passes, which share the workers with those of the block.
-        Neither may use what the other makes. The future then has what `work` returned.
+        Neither may use what the other makes. The future then has what `work` returned. If the
+        block fails or is interrupted, the passes of `work` are given up.
         """
         done: Future[T] = Future()
         if not self.runner.can_overlap:
             done.set_result(work())
             yield done
             return
-        with self.runner.second_thread() as thread:
-            beside = thread.submit(copy_context().run, _with_receipts, work)
-            yield done
-            result, receipts = beside.result()
+        over = threading.Event()
+        with ThreadPoolExecutor(1, "tilegraph-driver") as thread:
+            try:
+                beside = thread.submit(copy_context().run, _do_until, over, work)
+                yield done
+                result, receipts = beside.result()
+            finally:
+                over.set()
         hand_over_receipts(receipts)
         done.set_result(result)
 
@@ -214,8 +221,9 @@ class TileJob:
         return [out.put(tile.write, to_write(tile, block, out)) for out, block in pairs], summary
 
 
-def _with_receipts(work: Callable[[], T]) -> tuple[T, list[Receipt]]:
-    with collecting_receipts() as receipts:
+def _do_until(over: threading.Event, work: Callable[[], T]) -> tuple[T, list[Receipt]]:
+    """What `work` returns, and the receipts of the files that it wrote."""
+    with giving_up(over.is_set), collecting_receipts() as receipts:
         return work(), receipts
 
 

@@ -21,7 +21,7 @@ from tilegraph.engine.cluster.flight import AT_A_TIME, Flight
 from tilegraph.engine.cluster.inbox import Ended, Inbox, Posted
 from tilegraph.engine.cluster.pacing import USUAL_COST, Pace
 from tilegraph.engine.resume.ledger import Entry
-from tilegraph.engine.resume.pool import Job, Task
+from tilegraph.engine.resume.pool import Job, Task, check_still_wanted
 from tilegraph.errors import TilegraphError
 from tilegraph.io.storage.paths import is_local
 
@@ -114,6 +114,7 @@ class DaskPool:
         """The next result. Nobody watches a run, so it never waits for ever, or in silence."""
         staffed = checked = said = time.monotonic()
         while True:
+            check_still_wanted()
             if self.stopping.is_set():
                 raise TilegraphError("stopped")
             if self.failure:

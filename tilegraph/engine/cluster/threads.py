@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from tilegraph.engine.cluster.child import Child
 from tilegraph.engine.cluster.window import Window
 from tilegraph.engine.resume.ledger import Entry
-from tilegraph.engine.resume.pool import Job, Task, perform
+from tilegraph.engine.resume.pool import Job, Task, check_still_wanted, perform
 from tilegraph.errors import TilegraphError
 
 _WINDOW = 4  # tasks in flight for each core
@@ -117,6 +117,7 @@ class ThreadPool:
 
     def _next(self, current: _Pass) -> tuple[int, Entry | BaseException]:
         while not self.stopping.is_set():
+            check_still_wanted()
             with suppress(Empty):
                 return current.outcomes.get(timeout=_STOP_SECONDS)
         raise TilegraphError("stopped")

@@ -6,17 +6,19 @@ the intermediates to a name that no run will use again, and tasks know only that
 
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from tilegraph.engine.resume.pool import Pool
+from tilegraph.engine.resume.pool import Pool, giving_up
 from tilegraph.errors import TilegraphError
 from tilegraph.io.storage.paths import is_local
 
 CLEARING = "clearing"  # the name of the pass
 _MANY_FILES = 500  # at up to a millisecond each, fewer are not worth a pass
+_PATIENCE = 10.0  # seconds without a result: the workers have gone, and a queue may take hours
 
 
 def clear_intermediates(pool: Pool, root: Path, folders: Mapping[str, int]) -> None:
@@ -28,10 +30,12 @@ def clear_intermediates(pool: Pool, root: Path, folders: Mapping[str, int]) -> N
         return
     spent = root.with_name(f"spent-{uuid.uuid4().hex}")
     moved = (f"{spent}{folder.removeprefix(os.fspath(root))}" for folder in folders)
-    with suppress(OSError, TilegraphError):
+    heard = time.monotonic()
+    with suppress(OSError, TilegraphError), giving_up(lambda: time.monotonic() - heard > _PATIENCE):
         root.rename(spent)
         for _ in pool.run(CLEARING, _delete, enumerate(moved), len(folders), None, None):
-            pass
+            heard = time.monotonic()
+    shutil.rmtree(spent, ignore_errors=True)  # a task that was given up may still be deleting
 
 
 def _delete(number: int, folder: str) -> None:

@@ -4,7 +4,6 @@ import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +17,7 @@ from tilegraph.engine.resume.flusher import Flusher
 from tilegraph.engine.resume.lease import Lease
 from tilegraph.engine.resume.ledger import Entry, Ledger
 from tilegraph.engine.resume.packing import unpack
-from tilegraph.engine.resume.pool import InlinePool, Job, Pool, Task
+from tilegraph.engine.resume.pool import InlinePool, Job, Pool, Task, check_still_wanted
 from tilegraph.errors import DamagedFileError, TilegraphError
 from tilegraph.io.storage.paths import is_local
 from tilegraph.io.storage.receipts import Receipt
@@ -49,24 +48,11 @@ class Runner:
         self.lease = Lease.take(self.work) if self.work else None
         self._under_way: list[str] = []  # passes, oldest first
         self._booking = threading.Lock()  # they may be on several threads
-        self._stopping = False
 
     @property
     def can_overlap(self) -> bool:
         """Whether passes may run side by side: there are workers, with memory for all of them."""
         return not isinstance(self.pool, InlinePool) and self.at_once is None
-
-    @contextmanager
-    def second_thread(self) -> Iterator[ThreadPoolExecutor]:
-        """A thread for passes beside the block's. If the block fails, they end at their next result."""
-        with ThreadPoolExecutor(1, "tilegraph-driver") as thread:
-            try:
-                yield thread
-            except BaseException:
-                self._stopping = True
-                thread.shutdown()
-                self._stopping = False
-                raise
 
     def close(self) -> bool:
         """End the lease; false if another run had taken it away."""
@@ -119,8 +105,7 @@ class Runner:
         intermediates = str(self.work / "tiles") if self.work else ""
         with self.dropping_damage():
             for entry in self._entries(name, job, wanted, given, order):
-                if self._stopping:
-                    raise TilegraphError("stopped")
+                check_still_wanted()
                 with self._booking:
                     self._note_files(entry, intermediates)
                 yield entry
