@@ -10,7 +10,8 @@ from tilegraph.io.storage.flushing import flush_all
 
 FLUSHED = ".flushed"  # the suffix of an empty file beside a page that is on the disk with its tiles
 # Most intermediates of a short run are deleted sooner than this, and never need to reach the disk.
-PAGE_SECONDS = 10.0
+# Linux holds written files in memory for as long, so flushing sooner only adds work.
+PAGE_SECONDS = 30.0
 # An output's tiles must be flushed in the end, so starting early keeps that wait short.
 _OUTPUT_SECONDS = 0.5
 
