@@ -21,9 +21,11 @@ def lost_means(
     the noise had this `variance`.
     """
     out = np.empty(result.shape, np.float32)
-    rows, columns = (np.pad(np.arange(length), reach, "symmetric") for length in out.shape[-2:])
-    for index in np.ndindex(out.shape[:-2]):
-        lost = np.float32(noisy[index] - result[index])
+    *stack, height, width = result.shape
+    rows = np.pad(np.arange(height), reach, "symmetric")
+    columns = np.pad(np.arange(width), reach, "symmetric")
+    for index in np.ndindex(*stack):
+        lost = np.ascontiguousarray(noisy[index] - result[index], np.float32)
         brightness = np.ascontiguousarray(stabilised[index], np.float32)
         _fit_lines(lost, brightness, rows, columns, _CAUTION * variance, out[index])
     return out

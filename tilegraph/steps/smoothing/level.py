@@ -31,7 +31,7 @@ _GREY = np.full((1, 3), 1 / 3)
 
 @dataclass(frozen=True)
 class Storage:
-    """How levels are kept between passes: as floats, or in half the bytes where those are enough."""
+    """How levels are kept between passes: as floats, or in 16 bits for 8-bit video and volumes."""
 
     channels: int
     layout: Layout
@@ -39,12 +39,9 @@ class Storage:
 
     @classmethod
     def of(cls, meta: Meta, scale: Scale) -> "Storage":
-        whole = Scale(0 * scale.origin, _STEPS * scale.unit) if cls.is_compact(meta) else None
+        compact = meta.dtype.itemsize == 1 and meta.shape[0] > 1
+        whole = Scale(0 * scale.origin, _STEPS * scale.unit) if compact else None
         return cls(meta.channels, "raw" if meta.video else "scratch", whole)
-
-    @staticmethod
-    def is_compact(meta: Meta) -> bool:
-        return meta.dtype.itemsize == 1 and meta.shape[0] > 1
 
     @property
     def out(self) -> Out:
@@ -94,8 +91,8 @@ class Level:
             coarser=coarser,
             margin=strength.means_reach(model) if coarser is None else MARGIN,
         )
-        has_no_colour = noise.subsampled and number == 0 and coarser is not None
-        if has_no_colour and params.uses_squares(meta) and not level.gaps:
+        coarser_has_the_colour = noise.subsampled and number == 0 and coarser is not None
+        if coarser_has_the_colour and params.uses_squares(meta):
             return level._in_grey(meta, params, model)
         return level
 
@@ -128,7 +125,7 @@ class Level:
         under = (tile.write.grown((0, self.margin, self.margin)) & tile.bounds).coarser(2)
         solved = under.finer(2) & tile.bounds
         even = self.solver(replace(tile, write=solved), self._stabilised(tile.read, block))
-        coarse = self.coarser.read(under) if self.coarser else None
+        coarse = None if self.coarser is None else self.coarser.read(under)
         for slab in slabs_of(solved):
             planes = slab.within(solved)[0]
             given = block[:, *slab.within(tile.read)]

@@ -1,4 +1,4 @@
-"""The fused kernel for one p = 2 iteration on a non-local lattice, whose weights are never stored."""
+"""The fused kernels for one p = 2 iteration on a non-local lattice, whose weights are never stored."""
 
 from tilegraph.solvers.smoothing.nonlocal_means.means import nonlocal_means
 from tilegraph.solvers.smoothing.nonlocal_means.squares import square_halo, square_means
