@@ -162,3 +162,13 @@ def test_a_side_output_never_replaces_an_input(tmp_path):
 def test_an_output_may_not_become_a_frame_of_its_input(source):
     with pytest.raises(tg.InputError, match="would become a frame"):
         run("convert", source.parent, source.parent / "out.tif")
+
+
+def test_work_in_another_format_starts_again_and_says_so(tmp_path, monkeypatch, caplog):
+    image = np.arange(200 * 200, dtype=np.uint16).reshape(200, 200)
+    out = tmp_path / "out.zarr"
+    with monkeypatch.context() as patch, pytest.raises(tg.TilegraphError, match="resumes"):
+        patch.setattr("tilegraph.workflow.output.destination.WORK_FORMAT", 2)
+        run("convert", image, out, tile=64, pool=FailingPool(5))
+    assert run("convert", image, out, tile=64).tiles["reused"] == 0
+    assert "in another format. It starts again" in caplog.text

@@ -95,9 +95,8 @@ class Numberer:
 
         joined = engine.each(f"{name}-join", self._join, tiles)
         numbering = self._number(self.bands, zip(numbers, joined, strict=True))
-        shares = (
-            pack_quickly(numbering.given(number)) for number in numbers
-        )  # so they travel small
+        # Packed, so that they travel small.
+        shares = (pack_quickly(numbering.given(number)) for number in numbers)
         items = list(zip(tiles, shares, strict=True))
         extents = [(0, 0, 0), *engine.each(f"{name}-share", self._share, items)]
 

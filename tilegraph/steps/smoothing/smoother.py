@@ -31,9 +31,7 @@ class Smoother:
     edges: PatchWeights | tuple[float, ...]  # non-local; or a weight for x, y and perhaps depth
     units: Units
     motion: float | None = None  # a larger change between frames weakens the edge that joins them
-    squares: bool = (
-        False  # whether 2 x 2 pixels share their non-local weights, as in `square_means`
-    )
+    squares: bool = False  # whether 2 x 2 pixels share non-local weights, as in `square_means`
 
     @property
     def each_round(self) -> int:

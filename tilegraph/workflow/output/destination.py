@@ -237,6 +237,8 @@ class Destination:
                 path,
                 state["version"],
             )
+        elif state and state.get("work_format", WORK_FORMAT) != WORK_FORMAT:
+            log.warning("%s: its unfinished work is in another format. It starts again.", path)
 
     def _goes_in_place(self, name: str) -> bool:
         """Refuses a part whose place is taken by a file of the user's."""
