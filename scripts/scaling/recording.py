@@ -65,7 +65,7 @@ class Pass:
 class Recording:
     side: int
     passes: dict[str, Pass]  # in order; the last, "end", has only the driver's work before it
-    seconds_to_delete: float = 1e-4  # one intermediate file
+    seconds_to_delete: float  # of the processor, for one intermediate file
 
 
 def record(command: str, slide: Path, side: int, tiles_for: int) -> Recording:
@@ -79,9 +79,9 @@ def record(command: str, slide: Path, side: int, tiles_for: int) -> Recording:
                 run(slide, Path(folder, name))
         intermediates = Path(folder, name, WORK, "tiles")
         files = len(list_files(intermediates))
-        started = time.perf_counter()
+        started = time.thread_time()
         remove(intermediates)
-        return Recording(side, recorder.passes, (time.perf_counter() - started) / max(files, 1))
+        return Recording(side, recorder.passes, (time.thread_time() - started) / max(files, 1))
 
 
 class _UnpublishedError(Exception):
