@@ -156,7 +156,8 @@ class Run:
         choose_tile = partial(tile_for, image, needs, self.options, self.compute)
         tile = publisher.destination.tile(stage.name, choose_tile)
         # A resumed step keeps its tiles, so with less memory than before it runs fewer at once.
-        memory = self.compute.task_memory * self.compute.cores
+        children = self.compute.child_memory(self.recipe, math.prod(image.meta.shape))
+        memory = self.compute.task_memory * self.compute.cores - children
         fitting = int(memory // task_bytes(image.meta.shape, tile, needs))
         engine.runner.at_once = max(fitting, 1) if fitting < self.compute.cores else None
 

@@ -46,9 +46,11 @@ def clear_frame(features: np.ndarray) -> None:
     rows, columns, channels = features.shape
     for y in range(rows):
         line = features[y].reshape(-1)
-        inside = FRAME <= y < rows - _BELOW
-        line[: FRAME * channels] = 0
-        line[(columns - _RIGHT) * channels * inside :] = 0
+        if FRAME <= y < rows - _BELOW:
+            line[: FRAME * channels] = 0
+            line[(columns - _RIGHT) * channels :] = 0
+        else:
+            line[:] = 0
 
 
 def from_planes(planes: np.ndarray) -> np.ndarray:
