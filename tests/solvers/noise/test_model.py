@@ -95,6 +95,18 @@ def test_texture_and_patterns_are_not_taken_for_noise(name):
     assert fit(CLEAN[name]) is None
 
 
+@pytest.mark.parametrize("corner", [(0, 0), (0, 128), (128, 0), (128, 128)])
+def test_a_small_piece_of_tissue_is_no_noise_unless_noise_is_added(corner):
+    top, left = corner
+    piece = np.moveaxis(data.immunohistochemistry()[top:, left:][:128, :128], -1, 0)
+
+    def fitted(rgb):
+        return fit_noise(np.float32(rgb)[:, None] / UNIT, colour=True, white=255 / UNIT)
+
+    assert fitted(piece) is None
+    assert fitted(piece + blurred_noise(piece.shape, 12)).kind == "correlated"
+
+
 @pytest.mark.parametrize("sigma", [15, 25])
 def test_texture_does_not_make_white_noise_in_colour_seem_correlated(sigma):
     sand = 128 + blurred_noise(PHOTO.shape, 20, width=0.7)

@@ -21,6 +21,7 @@ _LEAST_SHARE = 1 / 3
 # A deviation times its certainty, as a share of white: between these, correlated noise goes from the
 # grain of a clean photograph to noise. They are 1.1 and 1.6 levels of 255; high ISO gives 1.7 or more.
 _GRAIN = 0.0043, 0.0063
+_STRONGEST_COLOURLESS = 0.02  # of white: the most that a camera leaves in brightness alone
 _FEW_STEPS = 3  # what is left of noise with a greater deviation spreads the rounding
 _CAMERA = 0.6  # the least certainty in that test of noise with a camera's steep spectrum
 _STILL, _MOVING = 0.5, 0.22  # flicker's certainty in that test: motion leaves some in clean video
@@ -76,10 +77,21 @@ def fit_noise(
     model = _from_floors(sample, surveys, colour, kind, dim_step)
     if model is None or kind:
         return model
+    if not later and _is_texture(model, surveys, sample, white):
+        return None
     model = replace(model, share=float(np.interp(certainty, _CERTAINTIES, (_LEAST_SHARE, 1))))
     if any(found.steep for found in surveys if found):
         certainty = max(certainty, _CAMERA)
     return _unless_grain(model, sample, white / certainty)
+
+
+def _is_texture(
+    model: NoiseModel, surveys: list[Survey | None], sample: np.ndarray, white: float
+) -> bool:
+    """A small piece of tissue is as evenly rough as noise, and has no flat area to show otherwise."""
+    like_picture = any(found.like_picture for found in surveys if found)
+    strong = 0 < _STRONGEST_COLOURLESS * white < _deviation(model, sample)
+    return model.kind == "correlated" and like_picture and strong
 
 
 def _unless_grain(model: NoiseModel, sample: np.ndarray, white: float) -> NoiseModel | None:

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from tilegraph.solvers.noise.blocks import ORDER, RING, SIDE, Blocks, cut
+from tilegraph.solvers.noise.blocks import HALF, ORDER, RING, SIDE, Blocks, cut
 from tilegraph.solvers.noise.curve import Curve, fit_curve
 from tilegraph.solvers.noise.floors import Floors, evenness, find_floors, tilt, typical
 
@@ -13,6 +13,10 @@ SILENT = 1e-14
 """The least variance there is, in a sample whose values are near 1: float32 holds no less."""
 NOISELESS = 1e-7
 """The variance assumed in a whole channel without noise: it is smoothed by next to nothing."""
+
+# Flat blocks are chosen by `HALF` of the cosines, so the others measure them.
+_LOW = (RING <= 2) & ~HALF
+_MIDDLE = ((RING == 3) | (RING == 4)) & ~HALF
 
 _STEP = 4  # pixels between blocks
 _TIGHT = 1.3  # noise alone gives floors a spread of 1; clean photographs mostly give over 1.5
@@ -27,6 +31,8 @@ _UNEVEN_TEXTURE = 3  # or this ratio of variances to show that it follows the br
 _UNEVEN = 1.7  # a smaller ratio between the variances of bright and dark is not worth stabilising
 _STEEP = 3.5  # high ISO mostly gives a tilt of 4 to 6, and a clean photograph's grain 2 to 3.4
 _OWN = 0.5  # colour has at least this share of brightness's noise, if each channel has its own
+_RISING = 3.3  # blurred noise has about 2.5 times the power at low frequencies as at middle ones
+_STAINS = 0.12, 0.27  # as `_OWN`: the most that stained tissue has, at low and middle frequencies
 _FAINT = 1.15  # the picture is faint if fine detail has under this many times the noise's power
 _PATTERN = 0.5  # with less evenness, the floors are those of a regular pattern
 _DRAWN = 0.5  # in a drawing or in text, more than this share of the pixels equal the next
@@ -47,6 +53,7 @@ class Survey:
     uneven: bool  # its variance follows the brightness
     faint: bool  # it drowns nearly all fine detail
     coarse_colour: bool  # it is white in brightness alone, as when colour is stored at half size
+    like_picture: bool  # it goes on rising at low frequencies, where it has next to no colour
 
     @property
     def convincing(self) -> bool:
@@ -73,8 +80,12 @@ def survey(channels: np.ndarray) -> Survey | None:
     steepness = tilt(blocks, members)
     tilted = steepness > (_TILTED if certainty > PLAIN else _TILTED_TEXTURE)
     coarse_colour = False
+    like_picture = False
     if len(channels) == 3:
-        colour_steepness, colour_share = _colour_noise(channels, blocks, flat)
+        colour = Blocks.of(channels[0] - channels[2], _STEP, flat)
+        colour_steepness = tilt(colour, [np.arange(len(flat))])
+        colour_share = _colour_share(colour, blocks, flat, RING >= 7)
+        like_picture = _is_like_picture(colour, blocks, flat)
         coarse_colour = colour_steepness > _TILTED >= steepness and colour_share < _OWN
         # A camera or a codec tilts colour first. If only brightness is tilted, texture has done it.
         tilted &= colour_steepness > _TILTED or colour_share < _OWN
@@ -97,16 +108,23 @@ def survey(channels: np.ndarray) -> Survey | None:
         uneven=unevenness > (_UNEVEN if certainty > PLAIN else _UNEVEN_TEXTURE),
         faint=_is_faint(blocks),
         coarse_colour=coarse_colour,
+        like_picture=like_picture,
     )
 
 
-def _colour_noise(rgb: np.ndarray, brightness: Blocks, flat: np.ndarray) -> tuple[float, float]:
-    """The tilt of red less blue, and its finest detail's power as a share of that of brightness."""
-    colour = Blocks.of(rgb[0] - rgb[2], _STEP, flat)
+def _colour_share(colour: Blocks, brightness: Blocks, flat: np.ndarray, band: np.ndarray) -> float:
+    """The power of red less blue in the flat blocks, as a share of that of brightness."""
     # The variance of one channel's noise is doubled in a difference, and a third in the mean.
-    in_colour = typical(colour.band(RING >= 7)) / 2
-    in_brightness = typical(brightness.band(RING >= 7)[flat]) * 3
-    return tilt(colour, [np.arange(len(flat))]), in_colour / max(in_brightness, SILENT)
+    in_colour = typical(colour.band(band)) / 2
+    in_brightness = typical(brightness.band(band)[flat]) * 3
+    return in_colour / max(in_brightness, SILENT)
+
+
+def _is_like_picture(colour: Blocks, brightness: Blocks, flat: np.ndarray) -> bool:
+    """Grey that is stored as colour gives no evidence."""
+    shares = np.array([_colour_share(colour, brightness, flat, band) for band in (_LOW, _MIDDLE)])
+    low, middle = (typical(brightness.band(band)[flat]) for band in (_LOW, _MIDDLE))
+    return bool(shares.all() and (shares < _STAINS).all() and low > _RISING * middle)
 
 
 def _trust(floors: Floors, tight: np.ndarray, tilted: bool) -> np.ndarray:
