@@ -50,3 +50,16 @@ def test_the_cache_follows_what_is_compiled_into_a_kernel(tmp_path):
     (package / "constants.py").write_text("STEP = 2\n")
     assert result_and_hits() == ["10", "0"]
     assert len(list(tmp_path.rglob("*.nbc"))) == 1
+
+
+def test_code_that_was_filed_under_other_types_is_not_run(tmp_path):
+    (tmp_path / "same_value.py").write_text(
+        "from tilegraph.jit import kernel\n\n@kernel\ndef same(x):\n    return x\n"
+    )
+    line = [sys.executable, "-B", "-c", "from same_value import same; print(same(1.5), same(3))"]
+    paths = os.pathsep.join([str(tmp_path), *sys.path])
+    settings = os.environ | {"PYTHONPATH": paths, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert subprocess.check_output(line, env=settings, text=True) == "1.5 3\n"
+    for_floats, for_integers = sorted(tmp_path.rglob("*.nbc"))
+    for_floats.write_bytes(for_integers.read_bytes())  # as two processes compiling at once may
+    assert subprocess.check_output(line, env=settings, text=True) == "1.5 3\n"

@@ -78,3 +78,13 @@ def test_a_cut_file_is_never_read_as_pixels(tmp_path, layout, keep):
     file.write_bytes(file.read_bytes()[:keep])
     with pytest.raises(TilegraphError, match="damaged"):
         array.read(whole)
+
+
+@pytest.mark.parametrize(("dtype", "shuffled"), [("u2", 1), ("f4", 1), ("u4", 0)])
+def test_measured_values_are_shuffled_and_the_metadata_says_so(tmp_path, dtype, shuffled):
+    array = TileArray(tmp_path, {"y": 64, "x": 64}, np.dtype(dtype), (1, 64, 64), "0.4")
+    ((file, _),) = array.write(Region.of(array.shape), np.ones((1, *array.shape), dtype))
+    array.commit(tmp_path)
+    _, _, flags, item_size = file.read_bytes()[:4]  # of Blosc's header
+    assert (flags & 1, item_size) == (shuffled, array.dtype.itemsize)
+    assert zarr.open_array(tmp_path).compressors[0].shuffle == shuffled
