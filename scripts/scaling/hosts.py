@@ -57,7 +57,7 @@ class Lab(ExitStack):
         request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *subject, *files]
         subprocess.run(request, check=True, capture_output=True)
         listen = "-H", hub.address, "-p", _S3_PORT, "-c", self.certificate, "-k", self.key
-        self.spawn(hub, "s3", *_MODULE, "moto.server", *listen)
+        self.spawn(hub, "s3", sys.executable, Path(__file__).with_name("s3_server.py"), *listen)
         dask = "--protocol", "tls", "--interface", INTERFACE, "--no-dashboard"
         dask += "--dashboard-address", "127.0.0.1:0"
         self.spawn(hub, "scheduler", *_MODULE, "dask", "scheduler", *dask, "--port", _DASK_PORT)
