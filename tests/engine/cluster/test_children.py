@@ -38,8 +38,8 @@ def engine(tmp_path):
     with thread_pool(2) as pool:
         pool.start_children()
         pool.start_children()  # as for the next input of a batch
-        (child,) = children_of(os.getpid())
         wait_for(lambda: pool._children[1].ready)
+        (child,) = children_of(os.getpid())
         yield engine_on(tmp_path, pool=pool)
     assert not child.is_running()
 
