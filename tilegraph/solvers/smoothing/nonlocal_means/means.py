@@ -6,6 +6,7 @@ pixel's terms are added in the order of the planes and then of the offsets, wher
 
 import itertools
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from tilegraph.graphs.patches import PatchWeights
 from tilegraph.jit import kernel
 from tilegraph.region import Region, Triple
 from tilegraph.solvers.basics.lanes import aligned_zeros
+from tilegraph.solvers.smoothing.nonlocal_means.planes import walk_planes
 from tilegraph.solvers.smoothing.nonlocal_means.strips import (
     Strips,
     columns,
@@ -108,21 +110,14 @@ class _Means:
         """The piece at this (y, x) of `out`, in every plane. `out` starts at `origin` of the block."""
         first, top, left = origin[0], origin[1] + piece[0], origin[2] + piece[1]
         wanted = range(first, first + out.shape[1])
-        reach, depth = len(self._planes) - 1, self._block.shape[1]
-        start = max(first - reach, 0)
-        for d in range(start, min(start + reach, depth)):
-            self._load(d, top, left, strips)
-        for d in range(start, wanted.stop):
-            if d + reach < depth:
-                self._load(d + reach, top, left, strips)
+        held = range(self._block.shape[1])
+        steps = [window.step for window in self._windows]
+        take = partial(self._load, top=top, left=left, strips=strips)
+        for d, links in walk_planes(wanted, held, len(self._planes) - 1, steps, take):
             here = self._plane(d)
-            for window in self._windows:
-                e = d + window.step
-                ends = d in wanted, e in wanted
-                if e < depth and any(ends):
-                    _add_window(
-                        here, self._plane(e), ends, window, strips, self._patches, self._work
-                    )
+            for n, e, ends in links:
+                window = self._windows[n]
+                _add_window(here, self._plane(e), ends, window, strips, self._patches, self._work)
             if d in wanted:
                 unfold_means(here.sums, here.values, strips, out, (d - first, *piece))
 

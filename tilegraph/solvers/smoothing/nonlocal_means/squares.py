@@ -8,6 +8,7 @@ terms are added in the order of the planes, the rows and the edges, wherever its
 
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from tilegraph.graphs.patches import PatchWeights
 from tilegraph.region import Region, Triple
 from tilegraph.solvers.basics.lanes import LINE, aligned_zeros
 from tilegraph.solvers.smoothing.nonlocal_means.means import runs_of
+from tilegraph.solvers.smoothing.nonlocal_means.planes import walk_planes
 from tilegraph.solvers.smoothing.nonlocal_means.square_rows import (
     BLUR_REACH,
     Edges,
@@ -95,20 +97,14 @@ class _Means:
     def fill(self, out: np.ndarray, write: Region, top: int, left: int, piece: Piece) -> None:
         """In each plane of `out`, which covers `write`: the piece from the pixel (top, left) on."""
         wanted = range(write.start[0], write.stop[0])
-        reach, end = len(self._planes) - 1, self._held.stop[0]
-        start = max(wanted.start - reach, self._held.start[0])
-        for d in range(start, min(start + reach, end)):
-            self._load(d, top, left, piece)
-        for d in range(start, wanted.stop):
-            if d + reach < end:
-                self._load(d + reach, top, left, piece)
+        held = range(self._held.start[0], self._held.stop[0])
+        steps = [edges.step for edges in self._edges]
+        take = partial(self._load, top=top, left=left, piece=piece)
+        for d, links in walk_planes(wanted, held, len(self._planes) - 1, steps, take):
             here = self._plane(d)
-            for edges in self._edges:
-                e = d + edges.step
-                ends = d in wanted, e in wanted
-                if e < end and any(ends):
-                    there = self._plane(e)
-                    add_edges(here, there, ends, edges, piece, self._decay_line, self._work)
+            for n, e, ends in links:
+                edges = self._edges[n]
+                add_edges(here, self._plane(e), ends, edges, piece, self._decay_line, self._work)
             if d in wanted:
                 join_means(here, piece, *_seen_from(write, d, top, left), out)
 
