@@ -65,7 +65,7 @@ def blur(plane: np.ndarray) -> None:
         row, after = plane[y], plane[min(y + 1, height - 1)]
         inner, right = line[1:], line[2:]
         for x in range(width):
-            inner[x] = _or_zero(before[x]) + _or_zero(after[x]) + np.float32(2) * _or_zero(row[x])
+            inner[x] = or_zero(before[x]) + or_zero(after[x]) + np.float32(2) * or_zero(row[x])
         for x in range(width):
             before[x] = row[x]
         line[0], line[-1] = line[1], line[-2]
@@ -89,11 +89,11 @@ def _halve(fine: np.ndarray, coarse: np.ndarray) -> None:
 @inline
 def _mean(a: np.float32, b: np.float32, c: np.float32, d: np.float32) -> np.float32:
     count = np.float32(a == a) + np.float32(b == b) + np.float32(c == c) + np.float32(d == d)
-    return ((_or_zero(a) + _or_zero(b)) + (_or_zero(c) + _or_zero(d))) / count
+    return ((or_zero(a) + or_zero(b)) + (or_zero(c) + or_zero(d))) / count
 
 
 @inline
-def _or_zero(value: np.float32) -> np.float32:
+def or_zero(value: np.float32) -> np.float32:
     return value if value == value else np.float32(0)
 
 

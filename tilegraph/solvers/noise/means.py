@@ -7,6 +7,7 @@ stabilising transform leaves some bias, most where pixels hold under one photon.
 import numpy as np
 
 from tilegraph.jit import inline, kernel
+from tilegraph.solvers.noise.halving import or_zero
 
 _CAUTION = 1.5  # a contrast with this many times the noise's variance gets half of its loss back
 
@@ -54,7 +55,7 @@ def _fit_lines(
     sums = np.empty((4, width))
     for n, y in enumerate(rows):
         for i, x in enumerate(columns):
-            own, loss = np.float64(_or_zero(brightness[y, x])), np.float64(_or_zero(lost[y, x]))
+            own, loss = np.float64(or_zero(brightness[y, x])), np.float64(or_zero(lost[y, x]))
             terms[0, i], terms[1, i], terms[2, i], terms[3, i] = own, loss, own * own, own * loss
         for term in range(4):
             _sum_along(terms[term], box, once)
@@ -75,12 +76,7 @@ def _on_line(
         usual, mean_lost = share * sums[0, x], share * sums[1, x]
         contrast = max(share * sums[2, x] - usual * usual, 0)
         slope = (share * sums[3, x] - usual * mean_lost) / (contrast + caution)
-        out[x] = mean_lost + slope * (_or_zero(brightness[x]) - usual)
-
-
-@inline
-def _or_zero(value: np.float32) -> np.float32:
-    return value if value == value else np.float32(0)
+        out[x] = mean_lost + slope * (or_zero(brightness[x]) - usual)
 
 
 @kernel
