@@ -89,9 +89,9 @@ def _is_texture(
     model: NoiseModel, surveys: list[Survey | None], sample: np.ndarray, white: float
 ) -> bool:
     """A small piece of tissue is as evenly rough as noise, and has no flat area to show otherwise."""
-    like_picture = any(found.like_picture for found in surveys if found)
-    strong = 0 < _STRONGEST_COLOURLESS * white < _deviation(model, sample)
-    return model.kind == "correlated" and like_picture and strong
+    if model.kind != "correlated" or not any(found.like_picture for found in surveys if found):
+        return False
+    return 0 < _STRONGEST_COLOURLESS * white < _deviation(model, sample)
 
 
 def _unless_grain(model: NoiseModel, sample: np.ndarray, white: float) -> NoiseModel | None:
